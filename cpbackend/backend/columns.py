@@ -1,0 +1,100 @@
+"""One pass over the columns of a panel, block by block.
+
+Threads, GPU-sized blocks, files, clusters and shards are all this one reduction.
+"""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from cpbackend.backend.dispatch import engine
+from cpbackend.backend.trees import tree_add
+from cpbackend.backend.types import Array, Kernel, Merge, Tree
+
+R = TypeVar("R")
+
+#: The width of a source that cannot know it before a pass: as wide as may be.
+UNKNOWN_WIDTH = sys.maxsize
+
+
+class ColumnSource(ABC):
+    """A panel that is not in memory, and can be seen only through `sweep`."""
+
+    #: ``(n, d)``, where ``d`` may be `UNKNOWN_WIDTH`.
+    shape: tuple[int, ...]
+    #: An array with the library, device and floating dtype of the blocks.
+    prototype: Array
+
+    @abstractmethod
+    def sweep(self, kernel: Kernel, args: Sequence[Tree], merge: Merge) -> tuple[Tree, Tree]:
+        """Do what `sweep` does for an array."""
+
+
+def sweep(
+    kernel: Kernel, Y: Array | ColumnSource, *args: Tree, merge: Merge = tree_add, **options: Any
+) -> tuple[Tree, Tree]:
+    """Run ``total, columns = kernel(block, *args, **options)`` on each block of columns of ``Y``.
+
+    Totals are joined by ``merge``, and ``columns`` are concatenated along their last axis. The
+    outcome must not depend on where the blocks are cut. Every leaf keeps the batch axes of ``Y``
+    first. Totals should be in the widest float. ``kernel`` and ``merge`` are module-level
+    functions and ``options`` are hashable, so that they can be compiled once or sent to a worker.
+    """
+    return _sweep(_Bound(kernel, tuple(options.items())), Y, args, merge)
+
+
+def reduce_columns(
+    kernel: Callable[..., R],
+    Y: Array | ColumnSource,
+    *args: Tree,
+    merge: Merge = tree_add,
+    **options: Any,
+) -> R:
+    """`sweep` for a kernel that returns a total alone."""
+    return _sweep(_Total(kernel, tuple(options.items())), Y, args, merge)[0]
+
+
+def map_columns(
+    kernel: Callable[..., R], Y: Array | ColumnSource, *args: Tree, **options: Any
+) -> R:
+    """`sweep` for a kernel that returns columns alone."""
+    return _sweep(_Columns(kernel, tuple(options.items())), Y, args, tree_add)[1]
+
+
+def bridge_norms(block: Array) -> Array:
+    """Squared row norms of the running sums of the time-centred block: ``(..., n)``.
+
+    This is a primitive because fusing its steps is what brings the CUSUM to memory speed.
+    """
+    return engine(block).bridge_norms(block)
+
+
+def _sweep(
+    kernel: Kernel, Y: Array | ColumnSource, args: Sequence[Tree], merge: Merge
+) -> tuple[Tree, Tree]:
+    if isinstance(Y, ColumnSource):
+        return Y.sweep(kernel, args, merge)
+    return engine(Y).sweep(kernel, Y, args, merge)
+
+
+@dataclass(frozen=True)
+class _Bound:
+    """A kernel with its options. Unlike a closure it pickles, and compares by value."""
+
+    function: Callable[..., Any]
+    options: tuple[tuple[str, Any], ...]
+
+    def __call__(self, block: Array, *args: Tree) -> Any:
+        return self.function(block, *args, **dict(self.options))
+
+
+class _Total(_Bound):
+    def __call__(self, block: Array, *args: Tree) -> tuple[Tree, None]:
+        return super().__call__(block, *args), None
+
+
+class _Columns(_Bound):
+    def __call__(self, block: Array, *args: Tree) -> tuple[None, Tree]:
+        return None, super().__call__(block, *args)

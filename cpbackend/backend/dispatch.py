@@ -1,0 +1,53 @@
+"""From an array to the engine for its library."""
+
+import sys
+from functools import cache
+
+import array_api_compat
+import numpy as np
+
+from cpbackend.backend.portable import Engine
+from cpbackend.backend.trees import RECORDS, tree_leaves
+from cpbackend.backend.types import Namespace, Tree
+
+_BY_TYPE: dict[type, Engine] = {}
+
+
+def engine(tree: Tree) -> Engine:
+    """The engine for an array, or for the first array in a tree; NumPy's if there is none."""
+    known = _BY_TYPE.get(type(tree))
+    if known is not None:
+        return known
+    if isinstance(tree, tuple | list | dict) or type(tree) in RECORDS:
+        arrays = (leaf for leaf in tree_leaves(tree) if is_array(leaf))
+        return engine(next(arrays, None))
+    if not is_array(tree):
+        return engine(np.empty(0))
+    found = _BY_TYPE[type(tree)] = _engine_for(array_api_compat.array_namespace(tree))
+    return found
+
+
+def is_array(x: object) -> bool:
+    """Whether ``x`` is an array of any library that follows the standard."""
+    return type(x) in _BY_TYPE or array_api_compat.is_array_api_obj(x)
+
+
+@cache
+def _engine_for(xp: Namespace) -> Engine:
+    if array_api_compat.is_numpy_namespace(xp):
+        from cpbackend.backend.numpy_engine import NumpyEngine
+
+        return NumpyEngine(xp)
+    if array_api_compat.is_jax_namespace(xp):
+        from cpbackend.backend.jax_engine import JaxEngine
+
+        return JaxEngine(xp)
+    if array_api_compat.is_cupy_namespace(xp):
+        from cpbackend.backend.cupy_engine import CupyEngine
+
+        return CupyEngine(xp)
+    return Engine(xp)
+
+
+if "jax" in sys.modules:  # so that results made on NumPy are pytrees too
+    import cpbackend.backend.jax_engine  # noqa: F401

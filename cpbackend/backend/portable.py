@@ -1,0 +1,140 @@
+"""The primitives in plain Array API, planned for an accelerator.
+
+Launches are few and large, and nothing waits for the device unless it must. Other engines
+override only what their library does differently.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from math import prod
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from cpbackend.backend.trees import tree_leaves, tree_map
+from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Namespace, Tree
+
+
+class Engine:
+    """How one array library runs the primitives, which `cpbackend.backend` documents."""
+
+    #: Elements in a block of columns: 256 MB of float64 fills a GPU and bounds its scratch memory.
+    block_size = 2**25
+    #: Whether reading a value on the host stalls the device.
+    syncs_are_costly = True
+    #: Whether each new shape costs a compilation, so that masking beats slicing.
+    compiles_shapes = False
+
+    def __init__(self, xp: Namespace) -> None:
+        self.xp = xp
+
+    # Devices
+
+    def scope(self, x: Array) -> AbstractContextManager[Any]:
+        """The context in which to compute on ``x``."""
+        # Non-finite input is diagnosed from the result, and must not warn on the way there.
+        return np.errstate(all="ignore")
+
+    def device(self, x: Array) -> Device:
+        return array_api_compat.device(x)
+
+    def wide_float(self, x: Array) -> DType:
+        floats = self.xp.__array_namespace_info__().dtypes(
+            device=self.device(x), kind="real floating"
+        )
+        return floats.get("float64", self.xp.float32)
+
+    def is_traced(self, x: Array) -> bool:
+        return False
+
+    def to_numpy(self, x: Array) -> np.ndarray:
+        host = self.xp.__array_namespace_info__().default_device()
+        return np.from_dlpack(array_api_compat.to_device(x, host))
+
+    # Sums along time
+
+    def prefix_sum(self, x: Array, axis: int) -> Array:
+        return self.xp.cumulative_sum(x, axis=axis)
+
+    def bridge_norms(self, block: Array) -> Array:
+        offsets = block - block[..., :1, :]
+        sums = self.prefix_sum(offsets - self.xp.mean(offsets, axis=-2, keepdims=True), -2)
+        return self.xp.sum(sums * sums, axis=-1)
+
+    # Blocks of columns
+
+    def block_width(self, shape: tuple[int, ...]) -> int:
+        return max(1, self.block_size // prod(shape[:-1]))
+
+    def sweep(
+        self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
+    ) -> tuple[Tree, Tree]:
+        d, width = Y.shape[-1], self.block_width(Y.shape)
+        blocks = (Y[..., start : min(start + width, d)] for start in range(0, d, width))
+        return self.join((kernel(block, *args) for block in blocks), merge)
+
+    def join(self, parts: Iterable[tuple[Tree, Tree]], merge: Merge) -> tuple[Tree, Tree]:
+        """Merge the totals and concatenate the columns of consecutive blocks."""
+        total, pieces = None, []
+        for part, piece in parts:
+            total = part if total is None else merge(total, part)
+            pieces.append(piece)
+        if len(pieces) == 1:
+            return total, pieces[0]
+        return total, tree_map(lambda *leaves: self.xp.concat(leaves, axis=-1), *pieces)
+
+    # Control flow
+
+    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function
+
+    def cond(self, test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+        return if_true() if bool(test) else if_false()
+
+    def while_loop(
+        self,
+        going: Callable[[Tree], Array],
+        step: Callable[[Tree], Tree],
+        state: Tree,
+        check_every: int,
+    ) -> Tree:
+        unchecked = check_every - 1 if self.syncs_are_costly else 0
+        while bool(going(state)):
+            state = step(state)
+            for _ in range(unchecked):
+                state = self._select(going(state), step(state), state)
+        return state
+
+    def fori_loop(self, count: int, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+        for index in range(count):
+            state = step(index, state)
+        return state
+
+    def scan(
+        self, step: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, xs: Tree
+    ) -> tuple[Tree, Tree]:
+        outputs = []
+        for index in range(tree_leaves(xs)[0].shape[0]):
+            state, output = step(state, tree_map(lambda x, i=index: x[i, ...], xs))
+            outputs.append(output)
+        return state, tree_map(lambda *leaves: self.xp.stack(leaves), *outputs)
+
+    def map_first_axis(self, function: Callable[[Tree], Tree], xs: Tree) -> Tree:
+        return self.scan(lambda _, x: (None, function(x)), None, xs)[1]
+
+    def _select(self, test: Array, new: Tree, old: Tree) -> Tree:
+        return tree_map(lambda a, b: self.xp.where(test, a, b), new, old)
+
+    # Derivatives
+
+    def stop_gradient(self, tree: Tree) -> Tree:
+        return tree
+
+    def custom_gradient(
+        self,
+        forward: Callable[..., tuple[Tree, Tree]],
+        backward: Callable[[Tree, Tree], tuple[Tree, ...]],
+        args: Sequence[Tree],
+    ) -> Tree:
+        return forward(*args)[0]

@@ -1,0 +1,79 @@
+"""Python threads over NumPy calls, each with one BLAS thread.
+
+BLAS's own threads are several times slower on cache-sized blocks than one block to a thread.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_worker = threading.local()
+
+
+def thread_count() -> int:
+    """Threads to use: ``OMP_NUM_THREADS`` if set, else the cores this process may run on."""
+    if getattr(_worker, "busy", False):
+        return 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdecimal() and int(asked) > 0:
+        return int(asked)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def map_runs(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
+    """Cut ``items`` into one run for each thread and return ``work(run)`` for each, in order."""
+    count = min(thread_count(), len(items))
+    if count <= 1:
+        return [work(items)]
+
+    def run(index: int) -> R:
+        _worker.busy = True
+        with np.errstate(all="ignore"):
+            return work(items[index * len(items) // count : (index + 1) * len(items) // count])
+
+    with _BLAS_LIMIT.held(), ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, range(count)))
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """The process-wide limit of one BLAS thread, lifted when its last holder leaves."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limit: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if self._holders == 0:
+                self._limit = _blas().limit(limits=1)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if self._holders == 0:
+                    self._limit.restore_original_limits()
+
+
+_BLAS_LIMIT = _BlasLimit()
