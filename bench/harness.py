@@ -1,0 +1,50 @@
+"""Timing, memory and tables for the benchmarks. Run each as ``python -m bench.NAME``."""
+
+import argparse
+import time
+import tracemalloc
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from statistics import median
+from typing import Any
+
+
+def options(description: str | None, *, reps: int = 100) -> argparse.ArgumentParser:
+    """The flags that every study takes."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--reps", type=int, default=reps, help="repetitions (%(default)s)")
+    parser.add_argument("--seed", type=int, default=0, help="random seed (%(default)s)")
+    return parser
+
+
+def race(runners: Mapping[str, Callable[[], Any]], *, rounds: int = 7) -> dict[str, float]:
+    """Median seconds of each runner after a warm-up, taking turns so that drift hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in runners}
+    for _ in range(rounds + 1):
+        for name, run in runners.items():
+            time.sleep(0.15)  # lets the last runner's BLAS threads stop spinning
+            start = time.perf_counter()
+            run()
+            times[name].append(time.perf_counter() - start)
+    return {name: median(seconds[1:]) for name, seconds in times.items()}
+
+
+def peak_bytes(run: Callable[[], Any]) -> int:
+    """The most memory that Python and NumPy hold at once during ``run``, beyond what they held."""
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is ready."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)

@@ -1,0 +1,47 @@
+"""What each public function supports. This one declaration drives the tests and the docs."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Literal, ParamSpec, TypeVar
+
+from cpbackend.backend import ColumnSource, engine
+from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.stats.summary import Summary
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+Feature = Literal["batch", "jit", "vmap", "grad", "summary", "stream", "dask"]
+
+#: The features of each function, by its name under ``cpbackend``. All run on every backend.
+SUPPORTED: dict[str, frozenset[Feature]] = {}
+
+
+def supports(*features: Feature) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Declare a public function's features, and run it on the device of its first argument."""
+
+    def declare(function: Callable[P, R]) -> Callable[P, R]:
+        module = function.__module__.removeprefix("cpbackend.")
+        prefix = f"{module}." if module in ("weights", "functional") else ""
+        SUPPORTED[prefix + function.__name__] = frozenset(features)
+        first = function.__code__.co_varnames[0]
+
+        @wraps(function)
+        def call(*args: P.args, **options: P.kwargs) -> R:
+            array = _array_of(args[0] if args else options.get(first))
+            with engine(array).scope(array):
+                return function(*args, **options)
+
+        return call
+
+    return declare
+
+
+def _array_of(data: Any) -> Any:
+    if isinstance(data, LabelledPanel):
+        return _array_of(data.values)
+    if isinstance(data, ColumnSource):
+        return data.prototype
+    if isinstance(data, Summary):
+        return data.gram
+    return None if isinstance(data, list | tuple | dict) else data  # these are read by NumPy

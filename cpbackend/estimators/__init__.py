@@ -1,0 +1,1 @@
+"""One file for each method: validate, compose, return a `Segmentation`."""

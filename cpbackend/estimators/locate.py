@@ -1,0 +1,60 @@
+"""One common change, by the weighted CUSUM."""
+
+from typing import Any
+
+from cpbackend.backend import namespace
+from cpbackend.capabilities import supports
+from cpbackend.inputs.gate import as_panel
+from cpbackend.inputs.weighting import Weights, is_auto, noise_source, resolve_weights
+from cpbackend.result import NO_CHANGE, STANDARD_WEIGHTS, Changes, Segmentation, segmentation
+from cpbackend.stats.cusum import squared_sums
+
+
+@supports("batch", "jit", "vmap", "summary", "stream", "dask")
+def locate(Y: Any, *, weights: Weights = "auto") -> Segmentation:
+    """Locate one change common to the panels, as the first maximum of `cusum`.
+
+    This assumes that there is a change; `detect` tests whether there is. Only constant data
+    gives no change point.
+
+    Parameters
+    ----------
+    Y : array_like, shape (..., n, d) or (n,)
+        Rows are time and columns are panels.
+    weights : {"auto", "standard", "simple"} or array of shape (n - 1,)
+        "standard" is least squares, which serial dependence misleads however many panels there
+        are. "auto" corrects for the dependence it finds; see `weights.estimate`.
+
+    Returns
+    -------
+    Segmentation
+        With ``statistic`` and ``weights``, and the flag ``standard_weights``.
+
+    References
+    ----------
+    Torgovitski (2015), equation 2.4 and Theorem 2.11.
+
+    Examples
+    --------
+    >>> import cpbackend as cpb
+    >>> cpb.locate([[0, 5], [0, 5], [0, 5], [1, 3], [1, 3]]).changepoints
+    array([3])
+    """
+    panel = as_panel(Y, needs="summary")
+    source = noise_source(panel) if is_auto(weights) else panel.values
+    w, fell_back = resolve_weights(weights, panel, source)
+    squares = squared_sums(source)
+    xp = namespace(w)
+    valid = panel.check_squares(squares)
+    statistic = w**2 * squares
+    largest = xp.max(statistic, axis=-1, keepdims=True)
+    points = xp.where(largest > 0, xp.argmax(statistic, axis=-1, keepdims=True) + 1, NO_CHANGE)
+    return segmentation(
+        "locate",
+        panel,
+        Changes(points),
+        valid=valid & panel.check(panel.output(largest)),
+        flags={STANDARD_WEIGHTS: fell_back},
+        statistic=statistic,
+        weights=xp.broadcast_to(w, statistic.shape),
+    )

@@ -1,0 +1,1 @@
+"""The one gate for all input: data, labels, weights and scalar arguments."""

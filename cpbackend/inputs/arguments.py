@@ -1,0 +1,71 @@
+"""Checks of scalar arguments, and of the sizes they imply."""
+
+import math
+import operator
+import os
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def integer(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
+    """``value`` as an int from ``low`` to ``high``, inclusive."""
+    try:
+        if isinstance(value, bool | np.bool_):
+            raise TypeError
+        whole = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer (static under jit), not {value!r}.") from None
+    if whole < low or (high is not None and whole > high):
+        bounds = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {bounds}, not {whole}.")
+    return whole
+
+
+def number(
+    value: Any, name: str, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """``value`` as a finite float from ``low`` to ``high``, which ``strict`` excludes."""
+    try:
+        if isinstance(value, str | bytes | bool | np.bool_ | np.complexfloating):
+            raise TypeError
+        real = float(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a number (static under jit), not {value!r}.") from None
+    if not (math.isfinite(real) and (low < real < high if strict else low <= real <= high)):
+        opening = "(" if strict or low == -math.inf else "["
+        closing = ")" if strict or high == math.inf else "]"
+        raise ValueError(f"{name} must be in {opening}{low:g}, {high:g}{closing}, not {real:g}.")
+    return real
+
+
+def choice(value: T, name: str, options: Collection[str]) -> T:
+    """``value``, which must be one of ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """A generator from a seed or a generator. None is seed 0, so runs repeat by default."""
+    try:
+        return np.random.default_rng(0 if rng is None else rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be a non-negative integer seed or a numpy Generator, not {rng!r}."
+        ) from None
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse at once a computation of ``size`` bytes that this machine cannot hold."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows
+        memory = 64 * 10**9
+    if size > memory:
+        raise ValueError(
+            f"{what} would need {size / 1e9:,.0f} GB of memory, of {memory / 1e9:,.0f}. {remedy}"
+        )

@@ -1,0 +1,192 @@
+"""From whatever the user passed to a checked panel."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from cpbackend.backend import (
+    UNKNOWN_WIDTH,
+    Array,
+    ColumnSource,
+    astype,
+    is_traced,
+    map_columns,
+    namespace,
+    to_numpy,
+    wide_float,
+)
+from cpbackend.backend.dispatch import is_array
+from cpbackend.backend.host import complex_message, host_array, lost_in_rounding
+from cpbackend.inputs.frames import from_frame
+from cpbackend.inputs.labelled import Labels
+from cpbackend.stats.summary import Summary
+
+#: How much of the data a method needs: all at once, columns in turn, or only their summary.
+Needs = Literal["array", "columns", "summary"]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Input of the right kind and shape. Its values are checked by `check` or `check_squares`."""
+
+    #: A floating ``(..., n, d)`` array or, where the method allows, a `ColumnSource` or `Summary`.
+    values: Any
+    #: An array with the library, device and dtype that results should have.
+    prototype: Array
+    batch: tuple[int, ...]
+    n: int
+    #: `UNKNOWN_WIDTH` for a summary, and for a stream that has not told its width.
+    d: int
+    name: str = "Y"
+    is_1d: bool = False
+    times: Labels | None = None
+    names: Labels | None = None
+
+    def output(self, x: Array) -> Array:
+        """``x`` in the floating dtype of the input."""
+        return astype(x, self.prototype.dtype)
+
+    def check(self, witness: Array = None) -> Array:
+        """Refuse NaN and infinity. Under a trace, return which problems are free of them.
+
+        A ``witness`` is a result with the batch axes first that any bad value would have spoilt.
+        It spares a pass over the data, which is then read only to say what is wrong.
+        """
+        if witness is None:
+            in_memory = not isinstance(self.values, ColumnSource)
+            witness = self.values if in_memory else map_columns(_bad_values, self.values)
+        xp = namespace(witness)
+        valid = xp.all(xp.isfinite(witness), axis=tuple(range(len(self.batch), witness.ndim)))
+        if not is_traced(valid) and not to_numpy(valid).all():
+            raise ValueError(self._diagnosis())
+        return valid
+
+    def check_squares(self, squares: Array) -> Array:
+        """`check` by sums of squares, ``(..., m)``, and refuse units that underflow in them."""
+        xp = namespace(squares)
+        largest = xp.max(self.output(squares), axis=-1)
+        valid = self.check(largest)
+        info = xp.finfo(largest.dtype)
+        faint = largest < info.smallest_normal / info.eps
+        if is_array(self.values) and not is_traced(faint) and to_numpy(faint).any():
+            varies = xp.any(self.values != self.values[..., :1, :], axis=(-2, -1))
+            if to_numpy(faint & varies).any():
+                raise ValueError(self._out_of_range("small"))
+        return valid
+
+    def place(self, index: tuple[int, ...]) -> str:
+        """Words for the position ``(..., row, panel)``."""
+        *problem, row, panel = index
+        words = f"row {row}" if self.times is None else f"row {row} ({self.times[row]})"
+        if not self.is_1d:
+            words += f" of panel {panel if self.names is None else self.names[panel]!r}"
+        return f"{words} in problem {problem}" if problem else words
+
+    def _diagnosis(self) -> str:
+        if isinstance(self.values, Summary):
+            return f"The summary {self.name} is not finite, or too large for its dtype."
+        found = to_numpy(map_columns(_find_bad_values, self.values))
+        for kind, (word, remedy) in enumerate(_BAD_VALUES):
+            counts, rows = found[..., kind, 0, :], found[..., kind, 1, :]
+            if total := int(counts.sum()):
+                rows = np.where(counts > 0, rows, self.n)
+                *problem, panel = map(int, np.unravel_index(np.argmin(rows), rows.shape))
+                place = self.place((*problem, int(rows.min()), panel))
+                what = f"1 {word} value," if total == 1 else f"{total} {word} values, the first"
+                return f"{self.name} has {what} at {place}. {remedy}"
+        return self._out_of_range("large")
+
+    def _out_of_range(self, how: str) -> str:
+        bits = namespace(self.prototype).finfo(self.prototype.dtype).bits
+        remedy = "Rescale it" if bits == 64 else "Rescale it, or use float64"
+        return f"{self.name} is too {how} to be squared and summed in float{bits}. {remedy}."
+
+
+_BAD_VALUES = (
+    (
+        "missing (NaN)",
+        'Fill or drop them, or call detect with missing="skip" to use the observed values.',
+    ),
+    ("infinite", "Replace them with finite numbers."),
+)
+
+
+def as_panel(data: Any, *, name: str = "Y", min_rows: int = 2, needs: Needs = "array") -> Panel:
+    """Check the kind and shape of ``data``, and bring it to floating ``(..., n, d)`` form."""
+    times = names = None
+    if not is_array(data) and (labelled := from_frame(data, name)) is not None:
+        data = labelled.values
+        times = None if labelled.times is None else Labels(labelled.times)
+        names = None if labelled.names is None else Labels(labelled.names)
+
+    is_1d = False
+    if isinstance(data, Summary):
+        if needs != "summary":
+            raise TypeError(f"{name} is a summary, but this function needs the data itself.")
+        prototype, times = data._prototype, data._times
+        shape = (*data.gram.shape[:-1], UNKNOWN_WIDTH)
+    elif isinstance(data, ColumnSource):
+        if needs == "array":
+            raise TypeError(f"{name} is read in blocks, but this function needs it in memory.")
+        prototype, shape = data.prototype, data.shape
+    else:
+        data = as_floating(data, name)
+        if data.ndim == 0:
+            raise ValueError(f"{name} is a single number. Pass an array of shape (n,) or (n, d).")
+        is_1d = data.ndim == 1
+        prototype = data = data[:, None] if is_1d else data
+        shape = tuple(data.shape)
+
+    *batch, n, d = shape
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: its shape is {shape[:1] if is_1d else shape}.")
+    if n < min_rows:
+        hint = " Rows are time and columns are panels; should it be transposed?" if d > n else ""
+        raise ValueError(
+            f"{name} is too short: it has {n} time point(s) and needs at least {min_rows}.{hint}"
+        )
+    for labels, size, what in ((times, n, "time labels"), (names, d, "panel names")):
+        if labels is not None and size not in (len(labels), UNKNOWN_WIDTH):
+            raise ValueError(f"{name} has {len(labels)} {what} where its shape calls for {size}.")
+    return Panel(data, prototype, tuple(batch), n, d, name, is_1d, times, names)
+
+
+def as_floating(data: Any, name: str) -> Array:
+    """``data`` as a float32 or float64 array, in its own library if it has one."""
+    if isinstance(data, np.ndarray | np.generic) or not is_array(data):
+        data = host_array(data, name)
+    xp = namespace(data)
+    if data.dtype in (xp.float64, xp.float32):
+        return data
+    if xp.isdtype(data.dtype, "complex floating"):
+        raise TypeError(complex_message(name))
+    if xp.isdtype(data.dtype, "real floating") and xp.finfo(data.dtype).bits < 32:
+        return xp.astype(data, xp.float32)
+    wide = wide_float(data)
+    bits = xp.finfo(wide).bits
+    if _bits(data) >= bits and not is_traced(data):
+        loss = lost_in_rounding(to_numpy(data), np.dtype(f"float{bits}"))
+        if loss:
+            raise ValueError(f"{name} would lose its signal: {loss}. Subtract its first row.")
+    return xp.astype(data, wide)
+
+
+def _bits(x: Array) -> int:
+    xp = namespace(x)
+    if xp.isdtype(x.dtype, "bool"):
+        return 1
+    return (xp.iinfo if xp.isdtype(x.dtype, "integral") else xp.finfo)(x.dtype).bits
+
+
+def _bad_values(block: Array) -> Array:
+    """Zero for each clean column, and NaN for each other."""
+    return namespace(block).sum(block * 0, axis=-2)
+
+
+def _find_bad_values(block: Array) -> Array:
+    """The count and the first row of NaNs, then of infinities, by column: ``(..., 2, 2, d)``."""
+    xp = namespace(block)
+    bad = xp.astype(xp.stack([xp.isnan(block), xp.isinf(block)], axis=-3), xp.int8)
+    first = xp.argmax(bad, axis=-2)
+    return xp.stack([xp.sum(bad, axis=-2, dtype=first.dtype), first], axis=-2)

@@ -1,0 +1,82 @@
+"""The ``weights=`` argument."""
+
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from cpbackend.backend import (
+    Array,
+    ColumnSource,
+    engine,
+    full,
+    is_traced,
+    like,
+    namespace,
+    stop_gradient,
+    to_numpy,
+    wide_float,
+    zeros,
+)
+from cpbackend.inputs.arguments import choice
+from cpbackend.inputs.gate import Panel, as_floating
+from cpbackend.stats.noise import autocovariance
+from cpbackend.stats.summary import Summary, gram_summary, prefers_gram
+from cpbackend.stats.weights import standard_weights, stationary_weights
+
+Weights: TypeAlias = Literal["simple", "standard", "auto"] | Array
+
+#: Past this many time points, a pass for each lag costs less than the Gram matrix.
+_GRAM_ROWS = 2000
+
+
+class Weighting(NamedTuple):
+    weights: Array  #: ``(n - 1,)`` or ``(..., n - 1)``, in the widest float
+    fell_back: Array  #: where "auto" had to use the standard weights
+
+
+def is_auto(weights: Weights) -> bool:
+    return isinstance(weights, str) and weights == "auto"
+
+
+def noise_source(panel: Panel) -> Array | ColumnSource | Summary:
+    """The panel, or its summary where that is the faster way to both its noise and its CUSUM."""
+    if prefers_gram(panel.values) and panel.n <= _GRAM_ROWS:
+        return gram_summary(panel.values)
+    return panel.values
+
+
+def resolve_weights(weights: Weights, panel: Panel, source: Any = None) -> Weighting:
+    """Weights by name or by value. "auto" reads ``source``: the panel's values or a reduction."""
+    wide = zeros(0, panel.prototype, wide_float(panel.prototype))
+    if is_auto(weights):
+        noise = autocovariance(noise_source(panel) if source is None else source)
+        return Weighting(*stationary_weights(stop_gradient(noise), n=panel.n))
+    if not isinstance(weights, str):
+        weights = given_weights(weights, panel, wide)
+    elif choice(weights, "weights", ("simple", "standard", "auto")) == "simple":
+        weights = full(panel.n - 1, 1.0, wide)
+    else:
+        weights = standard_weights(panel.n, wide)
+    return Weighting(weights, zeros(panel.batch, wide, namespace(wide).bool))
+
+
+def given_weights(weights: Any, panel: Panel, wide: Array) -> Array:
+    """Checked weights beside the data. Under a trace, a bad weight becomes NaN."""
+    weights = as_floating(weights, "weights")
+    if tuple(weights.shape) not in ((panel.n - 1,), (*panel.batch, panel.n - 1)):
+        raise ValueError(
+            f"weights must have one entry for each of the n - 1 = {panel.n - 1} places for a "
+            f"change, but its shape is {tuple(weights.shape)}."
+        )
+    if is_traced(weights):
+        if engine(weights) is not engine(wide):
+            raise TypeError(f"weights is traced by JAX, so {panel.name} must be a JAX array too.")
+        xp = namespace(weights)
+        return like(xp.where(xp.isfinite(weights) & (weights > 0), weights, xp.nan), wide)
+    host = to_numpy(weights)
+    if (bad := ~(np.isfinite(host) & (host > 0))).any():
+        where = np.argwhere(bad)[0].tolist()
+        raise ValueError(
+            f"weights must be finite and positive, but weights{where} is {host[bad][0]}."
+        )
+    return like(weights, wide)

@@ -1,0 +1,1 @@
+"""Files to labelled panels, and results to files."""

@@ -1,0 +1,1 @@
+"""Optimisers. They take checked arrays and know nothing of labels or results."""

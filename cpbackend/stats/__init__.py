@@ -1,0 +1,1 @@
+"""Statistics of a panel: CUSUMs, the Gram summary, covariance, weights and noise."""

@@ -1,0 +1,50 @@
+"""Centred running sums, and the unweighted CUSUM statistic."""
+
+from cpbackend.backend import (
+    Array,
+    ColumnSource,
+    arange,
+    bridge_norms,
+    compiled,
+    namespace,
+    prefix_sum,
+    reduce_columns,
+    widen,
+)
+from cpbackend.stats.summary import Summary
+
+
+def centred(Y: Array) -> Array:
+    """``Y`` less its mean over time."""
+    # Taking the first row off is exact for an offset, and leaves a constant panel exactly zero.
+    offsets = Y - Y[..., :1, :]
+    return offsets - namespace(Y).mean(offsets, axis=-2, keepdims=True)
+
+
+def centred_sums(Y: Array) -> Array:
+    """``S[i - 1] = sum(Y[:i] - mean(Y))`` for ``i = 1, ..., n - 1``: ``(..., n - 1, d)``."""
+    return prefix_sum(centred(Y)[..., :-1, :])
+
+
+def squared_sums(Y: Array | ColumnSource | Summary) -> Array:
+    """The squared row norms of `centred_sums`, in the widest float: ``(..., n - 1)``."""
+    if isinstance(Y, Summary):
+        return summed_blocks(Y.gram)
+    return reduce_columns(_squared_sums, Y)[..., :-1]
+
+
+@compiled
+def summed_blocks(gram: Array) -> Array:
+    """``sum(gram[:i, :i])`` for ``i = 1, ..., n - 1``, of a double-centred Gram matrix."""
+    xp, n = namespace(gram), gram.shape[-1]
+    diagonal = xp.linalg.diagonal(gram)
+    before = 2 * xp.sum(xp.tril(gram), axis=-1) - diagonal
+    after = 2 * xp.sum(xp.triu(gram), axis=-1) - diagonal
+    # sum(gram[i:, i:]) is the same number, and the smaller block has the less rounding.
+    leading = prefix_sum(before[..., :-1], axis=-1)
+    trailing = xp.flip(prefix_sum(xp.flip(after[..., 1:], axis=-1), axis=-1), axis=-1)
+    return xp.abs(xp.where(arange(1, n, gram) <= n // 2, leading, trailing))
+
+
+def _squared_sums(block: Array) -> Array:
+    return widen(bridge_norms(block))
