@@ -37,6 +37,7 @@ from cpbackend.backend.control import (
 )
 from cpbackend.backend.dispatch import engine
 from cpbackend.backend.fast import fast_kernels
+from cpbackend.backend.progress import progress
 from cpbackend.backend.trees import record, static, tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType
 
@@ -67,6 +68,7 @@ __all__ = [
     "namespace",
     "pad",
     "prefix_sum",
+    "progress",
     "record",
     "reduce_columns",
     "scan",
