@@ -26,6 +26,8 @@ class ColumnSource(ABC):
     shape: tuple[int, ...]
     #: An array with the library, device and floating dtype of the blocks.
     prototype: Array
+    #: What `find_bad_values` would find, if a source that may not be read again has noted it.
+    bad_values: Tree = None
 
     @abstractmethod
     def sweep(self, kernel: Kernel, args: Sequence[Tree], merge: Merge) -> tuple[Tree, Tree]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cpbackend.backend.portable import Engine
-from cpbackend.backend.types import Array, DType
+from cpbackend.backend.trees import tree_leaves
+from cpbackend.backend.types import Array, DType, Tree
 
 
 class CupyEngine(Engine):
@@ -19,3 +20,7 @@ class CupyEngine(Engine):
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return x.get()
+
+    def wait(self, tree: Tree) -> None:
+        for leaf in tree_leaves(tree)[:1]:
+            leaf.device.synchronize()

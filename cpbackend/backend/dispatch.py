@@ -28,8 +28,13 @@ def engine(tree: Tree) -> Engine:
 
 
 def is_array(x: object) -> bool:
-    """Whether ``x`` is an array of any library that follows the standard."""
-    return type(x) in _BY_TYPE or array_api_compat.is_array_api_obj(x)
+    """Whether ``x`` is an array of any library that follows the standard, and holds its values."""
+    return type(x) in _BY_TYPE or (array_api_compat.is_array_api_obj(x) and not is_dask(x))
+
+
+def is_dask(x: object) -> bool:
+    """Whether ``x`` is a Dask array. Dask is not imported to find out."""
+    return array_api_compat.is_dask_array(x)
 
 
 @cache

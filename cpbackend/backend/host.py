@@ -1,5 +1,6 @@
 """Whatever holds numbers to a real NumPy array, with nothing lost or misread on the way."""
 
+import zlib
 from numbers import Number
 from typing import Any
 
@@ -49,7 +50,33 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def lost_in_rounding(data: np.ndarray, dtype: np.dtype) -> str | None:
+def float_for(dtype: np.dtype, widest: np.dtype) -> np.dtype:
+    """The float to compute in: float32 for it and narrower floats, else the widest at hand."""
+    return np.dtype(np.float32) if dtype.kind == "f" and dtype.itemsize <= 4 else widest
+
+
+def rounded(data: np.ndarray, dtype: np.dtype, name: str, *, first_panel: int = 0) -> np.ndarray:
+    """Real ``data`` as the float ``dtype``, unless that would lose its variation."""
+    if data.dtype != dtype and data.itemsize >= dtype.itemsize:
+        require_no_loss(data, dtype, name, first_panel)
+    return data.astype(dtype, copy=False)
+
+
+def require_no_loss(data: np.ndarray, dtype: np.dtype, name: str, first_panel: int = 0) -> None:
+    """Raise an error if `lost_in_rounding` finds a reason."""
+    if loss := lost_in_rounding(data, dtype, first_panel):
+        wider = ", or compute in float64 (on JAX, set JAX_ENABLE_X64=1)" * (dtype.itemsize < 8)
+        raise ValueError(f"{name} would lose its signal: {loss}. Subtract its first row{wider}.")
+
+
+def fingerprint(block: np.ndarray) -> int:
+    """A checksum of a floating block, at the speed of a sum, to tell whether two reads agree."""
+    bits = block.view(f"u{block.itemsize}")
+    columns = np.add.reduce(bits, axis=-2, dtype=bits.dtype)
+    return zlib.crc32(columns.tobytes(), zlib.crc32(bits[..., 0].tobytes()))
+
+
+def lost_in_rounding(data: np.ndarray, dtype: np.dtype, first_panel: int = 0) -> str | None:
     """Why casting real ``data`` to the float ``dtype`` would lose its variation, if it would."""
     if data.size == 0 or data.ndim == 0:
         return None
@@ -71,7 +98,7 @@ def lost_in_rounding(data: np.ndarray, dtype: np.dtype) -> str | None:
     if not lost.any():
         return None
     first = int(np.argmax(lost))
-    panel = int(np.argwhere(np.atleast_1d(suspect))[first][-1])
+    panel = first_panel + int(np.argwhere(np.atleast_1d(suspect))[first][-1])
     return (
         f"{info.dtype} cannot hold panel {panel}, whose values reach "
         f"{float(size[suspect][first]):.6g} and vary by {float(spread[suspect][first]):.3g}"

@@ -46,6 +46,15 @@ class JaxEngine(Engine):
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
 
+    def put(self, host: np.ndarray, beside: Array) -> Array:
+        return jax.device_put(host, beside.sharding)
+
+    def transfer_size(self, beside: Array) -> int:
+        return 5 * _CPU_BLOCK_SIZE if beside.device.platform == "cpu" else self.block_size
+
+    def wait(self, tree: Tree) -> None:
+        jax.block_until_ready(tree)
+
     def prefix_sum(self, x: Array, axis: int) -> Array:
         at_once = partial(jnp.cumsum, axis=axis)
         if not _suits_row_scan(x, axis):

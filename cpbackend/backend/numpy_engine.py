@@ -33,6 +33,9 @@ class NumpyEngine(Engine):
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
 
+    def transfer_size(self, beside: Array) -> int:
+        return 2 * self.block_size
+
     def prefix_sum(self, x: Array, axis: int) -> Array:
         return _accumulate(x, np.empty_like(x), axis)
 

@@ -52,6 +52,17 @@ class Engine:
         host = self.xp.__array_namespace_info__().default_device()
         return np.from_dlpack(array_api_compat.to_device(x, host))
 
+    def put(self, host: np.ndarray, beside: Array) -> Array:
+        """A host array on the device of ``beside``."""
+        return self.xp.asarray(host, device=self.device(beside))
+
+    def transfer_size(self, beside: Array) -> int:
+        """Elements in a block that is read and moved to the device of ``beside``."""
+        return self.block_size
+
+    def wait(self, tree: Tree) -> None:
+        """Return once the device has computed ``tree``."""
+
     # Sums along time
 
     def prefix_sum(self, x: Array, axis: int) -> Array:
@@ -76,7 +87,7 @@ class Engine:
 
     def join(self, parts: Iterable[tuple[Tree, Tree]], merge: Merge) -> tuple[Tree, Tree]:
         """Merge the totals and concatenate the columns of consecutive blocks."""
-        total, pieces = None, []
+        total, pieces, merge = None, [], self.compile(merge)
         for part, piece in parts:
             total = part if total is None else merge(total, part)
             pieces.append(piece)

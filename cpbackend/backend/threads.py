@@ -5,8 +5,9 @@ BLAS's own threads are several times slower on cache-sized blocks than one block
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -37,13 +38,36 @@ def map_runs(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
     if count <= 1:
         return [work(items)]
 
-    def run(index: int) -> R:
-        _worker.busy = True
-        with np.errstate(all="ignore"):
-            return work(items[index * len(items) // count : (index + 1) * len(items) // count])
+    runs = (items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count))
+    return list(map_ahead(work, runs, count))
 
-    with _BLAS_LIMIT.held(), ThreadPoolExecutor(count) as pool:
-        return list(pool.map(run, range(count)))
+
+def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Generator[R, None, None]:
+    """``map(work, items)`` on threads, in order. ``items`` is drawn only as threads come free."""
+
+    def run(item: T) -> R:
+        with single_threaded():
+            return work(item)
+
+    pending: deque[Future[R]] = deque()
+    with _BLAS_LIMIT.held(), ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """The context for one of many workers, which should start no threads of its own."""
+    was_busy, _worker.busy = getattr(_worker, "busy", False), True
+    try:
+        with _BLAS_LIMIT.held(), np.errstate(all="ignore"):
+            yield
+    finally:
+        _worker.busy = was_busy
 
 
 @cache

@@ -1,5 +1,6 @@
 """From whatever the user passed to a checked panel."""
 
+import operator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,13 +12,14 @@ from cpbackend.backend import (
     ColumnSource,
     astype,
     is_traced,
-    map_columns,
     namespace,
+    reduce_columns,
     to_numpy,
     wide_float,
 )
-from cpbackend.backend.dispatch import is_array
-from cpbackend.backend.host import complex_message, host_array, lost_in_rounding
+from cpbackend.backend.dispatch import is_array, is_dask
+from cpbackend.backend.host import complex_message, host_array, require_no_loss
+from cpbackend.backend.invalid import find_bad_values
 from cpbackend.inputs.frames import from_frame
 from cpbackend.inputs.labelled import Labels
 from cpbackend.stats.summary import Summary
@@ -54,8 +56,8 @@ class Panel:
         It spares a pass over the data, which is then read only to say what is wrong.
         """
         if witness is None:
-            in_memory = not isinstance(self.values, ColumnSource)
-            witness = self.values if in_memory else map_columns(_bad_values, self.values)
+            is_summary = isinstance(self.values, Summary)
+            witness = self.values.gram if is_summary else reduce_columns(_zero_or_nan, self.values)
         xp = namespace(witness)
         valid = xp.all(xp.isfinite(witness), axis=tuple(range(len(self.batch), witness.ndim)))
         if not is_traced(valid) and not to_numpy(valid).all():
@@ -69,8 +71,8 @@ class Panel:
         valid = self.check(largest)
         info = xp.finfo(largest.dtype)
         faint = largest < info.smallest_normal / info.eps
-        if is_array(self.values) and not is_traced(faint) and to_numpy(faint).any():
-            varies = xp.any(self.values != self.values[..., :1, :], axis=(-2, -1))
+        if not isinstance(self.values, Summary) and not is_traced(faint) and to_numpy(faint).any():
+            varies = reduce_columns(_varies, self.values, merge=operator.or_)
             if to_numpy(faint & varies).any():
                 raise ValueError(self._out_of_range("small"))
         return valid
@@ -86,13 +88,12 @@ class Panel:
     def _diagnosis(self) -> str:
         if isinstance(self.values, Summary):
             return f"The summary {self.name} is not finite, or too large for its dtype."
-        found = to_numpy(map_columns(_find_bad_values, self.values))
+        found = find_bad_values(self.values)
         for kind, (word, remedy) in enumerate(_BAD_VALUES):
-            counts, rows = found[..., kind, 0, :], found[..., kind, 1, :]
-            if total := int(counts.sum()):
-                rows = np.where(counts > 0, rows, self.n)
-                *problem, panel = map(int, np.unravel_index(np.argmin(rows), rows.shape))
-                place = self.place((*problem, int(rows.min()), panel))
+            if total := int(found.count[..., kind].sum()):
+                rows, panels = found.row[..., kind], found.panel[..., kind]
+                problem = tuple(map(int, np.unravel_index(np.argmin(rows), rows.shape)))
+                place = self.place((*problem, int(rows[problem]), int(panels[problem])))
                 what = f"1 {word} value," if total == 1 else f"{total} {word} values, the first"
                 return f"{self.name} has {what} at {place}. {remedy}"
         return self._out_of_range("large")
@@ -115,12 +116,24 @@ _BAD_VALUES = (
 def as_panel(data: Any, *, name: str = "Y", min_rows: int = 2, needs: Needs = "array") -> Panel:
     """Check the kind and shape of ``data``, and bring it to floating ``(..., n, d)`` form."""
     times = names = None
-    if not is_array(data) and (labelled := from_frame(data, name)) is not None:
+    is_bare = is_array(data) or is_dask(data) or isinstance(data, ColumnSource | Summary)
+    if not is_bare and (labelled := from_frame(data, name)) is not None:
         data = labelled.values
         times = None if labelled.times is None else Labels(labelled.times)
         names = None if labelled.names is None else Labels(labelled.names)
 
     is_1d = False
+    if is_dask(data) and data.ndim > 0:
+        from cpbackend.backend.dask_source import DaskSource
+
+        if needs == "array":
+            raise TypeError(
+                f"{name} is a Dask array, but this function needs it in memory. "
+                f"Pass {name}.compute()."
+            )
+        is_1d = data.ndim == 1
+        data = DaskSource(data[:, None] if is_1d else data, name)
+
     if isinstance(data, Summary):
         if needs != "summary":
             raise TypeError(f"{name} is a summary, but this function needs the data itself.")
@@ -166,9 +179,7 @@ def as_floating(data: Any, name: str) -> Array:
     wide = wide_float(data)
     bits = xp.finfo(wide).bits
     if _bits(data) >= bits and not is_traced(data):
-        loss = lost_in_rounding(to_numpy(data), np.dtype(f"float{bits}"))
-        if loss:
-            raise ValueError(f"{name} would lose its signal: {loss}. Subtract its first row.")
+        require_no_loss(to_numpy(data), np.dtype(f"float{bits}"), name)
     return xp.astype(data, wide)
 
 
@@ -179,14 +190,9 @@ def _bits(x: Array) -> int:
     return (xp.iinfo if xp.isdtype(x.dtype, "integral") else xp.finfo)(x.dtype).bits
 
 
-def _bad_values(block: Array) -> Array:
-    """Zero for each clean column, and NaN for each other."""
-    return namespace(block).sum(block * 0, axis=-2)
+def _zero_or_nan(block: Array) -> Array:
+    return namespace(block).sum(block * 0, axis=(-2, -1))
 
 
-def _find_bad_values(block: Array) -> Array:
-    """The count and the first row of NaNs, then of infinities, by column: ``(..., 2, 2, d)``."""
-    xp = namespace(block)
-    bad = xp.astype(xp.stack([xp.isnan(block), xp.isinf(block)], axis=-3), xp.int8)
-    first = xp.argmax(bad, axis=-2)
-    return xp.stack([xp.sum(bad, axis=-2, dtype=first.dtype), first], axis=-2)
+def _varies(block: Array) -> Array:
+    return namespace(block).any(block != block[..., :1, :], axis=(-2, -1))
