@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
-from math import prod
 from typing import Any
 
 import jax
@@ -12,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cpbackend.backend.jax_sweep import CPU_BLOCK_SIZE, sweep
 from cpbackend.backend.portable import Engine
 from cpbackend.backend.trees import RECORD_LISTENERS, RECORDS
 from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
 
-_CPU_BLOCK_SIZE = 800_000
-_CPU_MIN_WIDTH = 512
 #: From this many elements in a row, a scan over rows beats XLA's `cumsum` on a CPU.
 _LONG_ROW = 64
 
@@ -50,7 +48,8 @@ class JaxEngine(Engine):
         return jax.device_put(host, beside.sharding)
 
     def transfer_size(self, beside: Array) -> int:
-        return 5 * _CPU_BLOCK_SIZE if beside.device.platform == "cpu" else self.block_size
+        on_cpu = beside.device.platform == "cpu"
+        return 5 * CPU_BLOCK_SIZE if on_cpu else self.block_size
 
     def wait(self, tree: Tree) -> None:
         jax.block_until_ready(tree)
@@ -76,9 +75,7 @@ class JaxEngine(Engine):
     def sweep(
         self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
     ) -> tuple[Tree, Tree]:
-        # Slicing columns would gather shards, and a tracer does not show whether it has any.
-        devices = jax.device_count() if self.is_traced(Y) else len(Y.devices())
-        return _sweep(self, kernel, merge, devices > 1, Y, tuple(args))
+        return sweep(kernel, Y, tuple(args), merge)
 
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return _jit(function)
@@ -149,49 +146,3 @@ def _bridge_norms_by_rows(block: Array) -> Array:
         return running, jnp.vecdot(running, running)
 
     return jnp.moveaxis(lax.scan(step, zero, rows)[1], 0, -1)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _sweep(
-    engine: JaxEngine, kernel: Kernel, merge: Merge, whole: bool, Y: Array, args: tuple[Tree, ...]
-) -> tuple[Tree, Tree]:
-    def at_once(Y: Array, args: tuple[Tree, ...]) -> tuple[Tree, Tree]:
-        return kernel(Y, *args)
-
-    cpu_width = max(_CPU_MIN_WIDTH, _CPU_BLOCK_SIZE // prod(Y.shape[:-1]))
-    if whole or Y.shape[-1] <= cpu_width:
-        return at_once(Y, args)
-
-    @jax.custom_jvp
-    def in_blocks(Y: Array, args: tuple[Tree, ...]) -> tuple[Tree, Tree]:
-        loop = partial(_loop_over_blocks, kernel, merge)
-        return lax.platform_dependent(
-            Y,
-            args,
-            cpu=partial(loop, cpu_width),
-            default=partial(loop, engine.block_width(Y.shape)),
-        )
-
-    # The transpose of a slice in a loop would write an array the size of Y for every block.
-    in_blocks.defjvp(partial(jax.jvp, at_once))
-    return in_blocks(Y, args)
-
-
-def _loop_over_blocks(
-    kernel: Kernel, merge: Merge, width: int, Y: Array, args: tuple[Tree, ...]
-) -> tuple[Tree, Tree]:
-    head = (Y.shape[-1] - 1) % width + 1
-    total, first = kernel(Y[..., :head], *args)
-    if head == Y.shape[-1]:
-        return total, first
-
-    def step(total: Tree, start: Array) -> tuple[Tree, Tree]:
-        part, columns = kernel(lax.dynamic_slice_in_dim(Y, start, width, axis=-1), *args)
-        return merge(total, part), columns
-
-    def unstack(first: Array, rest: Array) -> Array:
-        rest = jnp.moveaxis(rest, 0, -2).reshape(*first.shape[:-1], Y.shape[-1] - head)
-        return jnp.concat([first, rest], axis=-1)
-
-    total, rest = lax.scan(step, total, jnp.arange(head, Y.shape[-1], width))
-    return total, jax.tree.map(unstack, first, rest)

@@ -1,0 +1,121 @@
+"""The pass over columns on JAX: a `scan` over blocks, on each device that holds some panels."""
+
+from functools import partial, reduce
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from cpbackend.backend.portable import Engine
+from cpbackend.backend.types import Array, Kernel, Merge, Tree
+
+CPU_BLOCK_SIZE = 800_000
+_CPU_MIN_WIDTH = 512
+
+
+class _Shards(NamedTuple):
+    """The mesh axes over which the panels are spread."""
+
+    mesh: Any
+    axes: tuple[str, ...]
+
+
+def sweep(kernel: Kernel, Y: Array, args: tuple[Tree, ...], merge: Merge) -> tuple[Tree, Tree]:
+    """`cpbackend.backend.sweep`, by the plan that moves no panel from its device."""
+    traced = isinstance(Y, jax.core.Tracer)
+    sharding = jax.typeof(Y).sharding if traced else Y.sharding
+    if axes := _panel_axes(sharding, Y.ndim):
+        return _by_shards(kernel, merge, _Shards(sharding.mesh, axes), Y, args)
+    # A tracer may have shards that it does not show, and slicing its columns would gather them.
+    if (jax.device_count() if traced else len(Y.devices())) > 1:
+        return _at_once(kernel, Y, args)
+    return _by_blocks(kernel, merge, Y, args)
+
+
+def _panel_axes(sharding: Any, ndim: int) -> tuple[str, ...]:
+    if not isinstance(sharding, NamedSharding) or len(sharding.spec) < ndim:
+        return ()
+    axes = sharding.spec[ndim - 1] or ()
+    return (axes,) if isinstance(axes, str) else tuple(axes)
+
+
+@partial(jax.jit, static_argnums=0)
+def _at_once(kernel: Kernel, Y: Array, args: tuple[Tree, ...]) -> tuple[Tree, Tree]:
+    return kernel(Y, *args)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _by_shards(
+    kernel: Kernel, merge: Merge, shards: _Shards, Y: Array, args: tuple[Tree, ...]
+) -> tuple[Tree, Tree]:
+    count = prod(shards.mesh.shape[axis] for axis in shards.axes)
+
+    def exchange(leaf: Array) -> Array:
+        """Every device's ``leaf``, stacked in the order of their panels, by one all-reduce."""
+        mine = jnp.arange(count).reshape(-1, *[1] * leaf.ndim) == lax.axis_index(shards.axes)
+        return lax.psum(jnp.where(mine, leaf[None], 0), shards.axes).astype(leaf.dtype)
+
+    def on_device(shard: Array, args: tuple[Tree, ...]) -> tuple[Tree, Tree]:
+        total, columns = _by_blocks(kernel, merge, shard, args)
+        stacked = jax.tree.map(exchange, total)
+        totals = (jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(count))
+        return reduce(merge, totals), columns
+
+    def by_panel(x: Array) -> PartitionSpec:
+        return PartitionSpec(*[None] * (x.ndim - 1), shards.axes)
+
+    unsharded = jax.ShapeDtypeStruct(Y.shape, Y.dtype)
+    columns = jax.eval_shape(kernel, unsharded, *args)[1]
+    return jax.shard_map(
+        on_device,
+        mesh=shards.mesh,
+        in_specs=(by_panel(Y), PartitionSpec()),
+        out_specs=(PartitionSpec(), jax.tree.map(by_panel, columns)),
+        axis_names=set(shards.axes),
+        check_vma=False,
+    )(Y, args)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _by_blocks(kernel: Kernel, merge: Merge, Y: Array, args: tuple[Tree, ...]) -> tuple[Tree, Tree]:
+    height = prod(Y.shape[:-1])
+    cpu_width = max(_CPU_MIN_WIDTH, CPU_BLOCK_SIZE // height)
+    if Y.shape[-1] <= cpu_width:
+        return kernel(Y, *args)
+
+    @jax.custom_jvp
+    def in_blocks(Y: Array, args: tuple[Tree, ...]) -> tuple[Tree, Tree]:
+        loop = partial(_loop_over_blocks, kernel, merge)
+        return lax.platform_dependent(
+            Y,
+            args,
+            cpu=partial(loop, cpu_width),
+            default=partial(loop, max(1, Engine.block_size // height)),
+        )
+
+    # The transpose of a slice in a loop would write an array the size of Y for every block.
+    in_blocks.defjvp(partial(jax.jvp, partial(_at_once, kernel)))
+    return in_blocks(Y, args)
+
+
+def _loop_over_blocks(
+    kernel: Kernel, merge: Merge, width: int, Y: Array, args: tuple[Tree, ...]
+) -> tuple[Tree, Tree]:
+    head = (Y.shape[-1] - 1) % width + 1
+    total, first = kernel(Y[..., :head], *args)
+    if head == Y.shape[-1]:
+        return total, first
+
+    def step(total: Tree, start: Array) -> tuple[Tree, Tree]:
+        part, columns = kernel(lax.dynamic_slice_in_dim(Y, start, width, axis=-1), *args)
+        return merge(total, part), columns
+
+    def unstack(first: Array, rest: Array) -> Array:
+        rest = jnp.moveaxis(rest, 0, -2).reshape(*first.shape[:-1], Y.shape[-1] - head)
+        return jnp.concat([first, rest], axis=-1)
+
+    total, rest = lax.scan(step, total, jnp.arange(head, Y.shape[-1], width))
+    return total, jax.tree.map(unstack, first, rest)
