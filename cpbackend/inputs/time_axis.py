@@ -1,0 +1,204 @@
+"""Which columns of a table, from a frame or a file, tell the time."""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from cpbackend.inputs.dates import (
+    MONTHS,
+    NotADateError,
+    Times,
+    calendar,
+    coarsest,
+    is_date,
+    parse_dates,
+    parts_of_years,
+    years,
+)
+
+_NAMES = {
+    "year": "year yr yyyy jahr année annee año ano anno jaar",
+    "quarter": "quarter qtr quartal trimestre",
+    "month": "month monat mois mes mese maand",
+    "week": "week woche semaine semana",
+    "day": "day tag jour día dia",
+    "hour": "hour",
+    "date": "date datum fecha datetime yearmonth yyyymm yyyymmdd",
+    "time": "time timestamp period time_period zeit periode période periodo",
+}
+_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")
+
+Column = Callable[[int], np.ndarray]
+
+
+def time_role(name: Any) -> str | None:
+    """The part of the calendar that a column of this name holds, if any."""
+    return _ROLES.get(name.strip().lower()) if isinstance(name, str) else None
+
+
+def mentions_time(name: Any) -> bool:
+    """Whether a name such as "Fiscal year" or "time_s" has a word for time in it."""
+    return any(word in _ROLES for word in re.findall(r"[^\W\d_]+", str(name).lower()))
+
+
+def time_columns(names: Sequence[Any], column: Column, other: Collection[int]) -> tuple[int, ...]:
+    """The columns that together tell the time; none if the table has no time.
+
+    ``other`` lists the columns that do not hold plain numbers. Dates are known by their look, and
+    numbers only by their column's name.
+    """
+    roles: dict[str, int] = {}
+    for index, name in enumerate(names):
+        if role := time_role(name):
+            roles.setdefault(role, index)
+    if dated := [index for index in other if holds_dates(column(index))]:
+        # A constant date, such as that of the download, must not displace the time.
+        varying = [index for index in dated if _varies(column(index))]
+        clocks = [index for index in other if _mostly(_CLOCK.fullmatch, column(index))]
+        if varying or clocks or "year" not in roles:
+            best = max(varying or dated, key=lambda index: time_role(names[index]) is not None)
+            return (best, *clocks[:1])
+    if "year" in roles and _is_whole(_part_numbers(column(roles["year"]))):
+        for parts in (("month", "day", "hour"), ("month", "day"), ("month",), ("quarter",)):
+            if all(part in roles for part in parts):
+                return (roles["year"], *(roles[part] for part in parts))
+        for part in ("week", "time"):
+            if part in roles and _is_part_of_year(column(roles[part]), part):
+                return roles["year"], roles[part]
+        return (roles["year"],)
+    for index in sorted({0, *roles.values()}):
+        if index not in other and mentions_time(names[index]):
+            values = column(index)
+            if is_monotone(values) or (time_role(names[index]) and _is_grid(values)):
+                return (index,)
+    return ()
+
+
+def read_times(names: Sequence[Any], columns: Sequence[np.ndarray], order: str | None) -> Times:
+    """The times that the columns from `time_columns` tell, or `NotADateError`."""
+    first = columns[0]
+    if len(columns) > 1 and time_role(names[0]) == "year":
+        return _from_parts(names, columns)
+    if len(columns) > 1:
+        days = coarsest(first).astype(str) if first.dtype.kind == "M" else first
+        return parse_dates([f"{d} {t}" for d, t in zip(days, columns[1], strict=True)], order)
+    if first.dtype.kind in "Mmf" and (absent := np.isnan(first)).any():
+        raise NotADateError(int(np.argmax(absent)))
+    if first.dtype.kind == "M":
+        moments = coarsest(first)
+        return Times(moments, moments)
+    if first.dtype.kind in "iuf":
+        return _from_numbers(names[0], first)
+    if holds_dates(first) or _mostly(is_date, first):
+        return parse_dates([str(cell) for cell in first], order)
+    return Times(first, None)
+
+
+def holds_dates(values: np.ndarray) -> bool:
+    """Whether a column is mostly dates, typed or as text. Bare years count as numbers."""
+    if values.dtype.kind not in "OUT":
+        return values.dtype.kind == "M"
+    if len(values) and isinstance(values[0], date):
+        return True
+    return _mostly(lambda text: is_date(text) and not text.isdigit(), values)
+
+
+def is_monotone(values: np.ndarray) -> bool:
+    """Whether numbers only rise or only fall, ties allowed, and are not all the same."""
+    if values.dtype.kind not in "iuf" or len(values) < 2 or values[0] == values[-1]:
+        return False
+    return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
+
+
+def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
+    """Two rows with the same key, if there are any."""
+    order = np.argsort(keys, kind="stable")
+    same = np.flatnonzero(keys[order][1:] == keys[order][:-1])
+    return (int(order[same[0]]), int(order[same[0] + 1])) if len(same) else None
+
+
+def _mostly(test: Callable[[str], Any], values: np.ndarray) -> bool:
+    sample = values[:: len(values) // 50 + 1].tolist()
+    texts = [cell.strip() for cell in sample if isinstance(cell, str) and cell.strip()]
+    return 2 * sum(bool(test(text)) for text in texts) > len(texts)
+
+
+def _varies(values: np.ndarray) -> bool:
+    return bool((values[:9] != values[0]).any() or (values != values[0]).any())
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iuf" and bool((values[~np.isnan(values)] % 1 == 0).all())
+
+
+def _is_grid(values: np.ndarray) -> bool:
+    """Whether numbers look like times out of order: evenly spaced, or all days of the calendar."""
+    steps = np.diff(np.unique(values[~np.isnan(values)]))
+    if len(steps) < 2:
+        return False
+    return np.allclose(steps, steps[0]) or (_is_whole(values) and _packed(values) is not None)
+
+
+def _is_part_of_year(values: np.ndarray, role: str) -> bool:
+    return role == "week" or _mostly(re.compile(r"[MQ]\d\d?").fullmatch, values)
+
+
+def _part_numbers(values: np.ndarray) -> np.ndarray:
+    """Numbers from cells such as 3, "03", "M03", "Q3" or "March"; NaN for any other."""
+    if values.dtype.kind in "iuf":
+        return values
+
+    def number(cell: Any) -> float:
+        text = str(cell).strip().lower().rstrip(".*")
+        digits = text.lstrip("mqw")
+        return MONTHS.get(text, int(digits) if digits.isdecimal() else np.nan)
+
+    return np.array([number(cell) for cell in values], dtype=float)
+
+
+def _from_parts(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Times:
+    numbers = np.stack([_part_numbers(column) for column in columns])
+    if (broken := (numbers % 1 != 0).any(axis=0)).any():
+        raise NotADateError(int(np.argmax(broken)))
+    year, part, *finer = numbers.astype(np.int64)
+    role = time_role(names[1])
+    if role == "week":
+        return parts_of_years(year, part, "W")
+    if role == "quarter" or str(columns[1][0]).startswith("Q"):
+        return parts_of_years(year, part, "Q")
+    times = calendar(year, part, *finer[:1])
+    if len(finer) < 2:
+        return times
+    moments = times.labels + (finer[1] * 3600).astype("m8[s]")
+    return Times(moments, moments)
+
+
+def _from_numbers(name: Any, values: np.ndarray) -> Times:
+    whole = _is_whole(values) and np.abs(values).max() < 2**63
+    if whole:
+        values = values.astype(np.int64)
+        if mentions_time(name) and (packed := _packed(values)) is not None:
+            return packed
+        if values.min() >= 1500 and values.max() <= 2200:
+            return years(values)
+    if time_role(name) == "date" and values.min() >= 10_000 and values.max() < 80_000:
+        moments = coarsest(_SPREADSHEET_EPOCH + np.round(values * 86_400.0).astype("m8[s]"))
+        return Times(moments, moments, "spreadsheet serial numbers")
+    return Times(values, values)
+
+
+def _packed(values: np.ndarray) -> Times | None:
+    """Dates written as the integers yyyymmdd or yyyymm."""
+    with suppress(NotADateError):
+        if values.min() >= 1800_00_00 and values.max() < 2200_00_00:
+            days = values.astype(np.int64)
+            return calendar(days // 10_000, days // 100 % 100, days % 100)
+        if values.min() >= 1800_00 and values.max() < 2200_00:
+            return calendar(*np.divmod(values.astype(np.int64), 100))
+    return None
