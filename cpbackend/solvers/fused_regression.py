@@ -1,0 +1,152 @@
+"""Penalised regression whose coefficients may step between blocks of rows.
+
+``theta``, ``(B, q)``, holds the first block's coefficients and then each step. The loss is
+``½ sum_b ||y_b - X_b @ sum(theta[: b + 1])||²``, known through the blocks' XᵀX and Xᵀy alone.
+
+The design's condition number grows as B², and gradient steps in proportion to B. So the proximal
+gradient only picks the support and measures optimality. Newton's method, whose system is banded,
+does the descent, at O(B q³) a step.
+"""
+
+from dataclasses import dataclass
+
+from cpbackend.backend import Array, arange, astype, full, namespace, pad, prefix_sum, zeros
+from cpbackend.backend.linalg import solve_banded
+from cpbackend.solvers.penalties import Penalty
+from cpbackend.solvers.proximal import soft_threshold
+
+#: Damping, relative to XᵀX, that lets Newton's method cross a singular support.
+_DAMPING = 1e-12
+#: The share of the gradient at zero that is taken for rounding.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: Array
+    pull: Array  #: minus the gradient of the loss at ``theta``
+    converged: bool = True
+
+
+class FusedRegression:
+    """The problem with XᵀX of each block in ``grams``, ``(B, q, q)``, and Xᵀy in ``cross``."""
+
+    def __init__(self, grams: Array, cross: Array) -> None:
+        self.xp = xp = namespace(grams)
+        self.grams, self.cross = grams, cross
+        self.origin = self.at(xp.zeros_like(cross))
+        self._rounding = _ROUNDING * float(xp.max(xp.sum(xp.abs(cross), axis=0)))
+        diagonal = xp.sum(xp.linalg.diagonal(grams), axis=0)
+        self._damping = _DAMPING * xp.where(diagonal > 0, diagonal, 1.0)
+        self._gram_bands = _gram_bands(grams)
+
+    def at(self, theta: Array) -> Solution:
+        xp = self.xp
+        slack = self.cross - (self.grams @ prefix_sum(theta, 0)[..., None])[..., 0]
+        return Solution(theta, xp.flip(prefix_sum(xp.flip(slack, axis=0), 0), axis=0))
+
+    def loss_change(self, old: Solution, new: Solution) -> float:
+        """The loss at ``new`` less that at ``old``, with no cancellation between the two."""
+        return -float(self.xp.sum((old.pull + new.pull) * (new.theta - old.theta))) / 2
+
+    def least_squares(self, support: Array) -> Solution:
+        """The unpenalised fit that is zero off the mask ``support``."""
+        zero = self.origin.theta
+        theta = self._newton(zero, support, zero)
+        return self.at(self._newton(theta, support, zero))  # which undoes the damping
+
+    def solve(
+        self,
+        penalty: Penalty,
+        start: Solution | None = None,
+        *,
+        tol: float = 1e-8,
+        max_steps: int = 1000,
+    ) -> Solution:
+        """The minimum for a convex penalty, and a stationary point for the others.
+
+        A concave penalty is replaced by its tangent, again and again (Zou and Li 2008). At the
+        end a proximal gradient step moves nothing by more than ``tol`` times the largest slope.
+        """
+        xp, current = self.xp, start or self.origin
+        limit = tol * float(xp.max(penalty.slope(self.origin.theta))) + self._rounding
+        weights = penalty.slope(xp.abs(current.theta))
+        for _ in range(max_steps):
+            violation = self._violation(current, weights)
+            if float(xp.max(violation)) <= limit:
+                weights = penalty.slope(xp.abs(current.theta))
+                violation = self._violation(current, weights)
+                if float(xp.max(violation)) <= limit:
+                    return current
+            wanted = xp.where((current.theta == 0) & (violation > limit), violation, 0.0)
+            current = self._leap(current, weights, wanted) or self._walk(current, weights, wanted)
+        return Solution(current.theta, current.pull, converged=False)
+
+    def _violation(self, current: Solution, weights: Array) -> Array:
+        return self.xp.abs(soft_threshold(current.theta + current.pull, weights) - current.theta)
+
+    def _leap(self, current: Solution, weights: Array, wanted: Array) -> Solution | None:
+        """Add each peak of ``wanted`` and drop whatever changes sign. None if that is uphill."""
+        xp = self.xp
+        around = pad(wanted, 1, 1, axis=0)
+        peaks = (wanted > around[:-2, :]) & (wanted >= around[2:, :])
+        signs, support = self._face(current, weights, peaks)
+        while True:
+            theta = self._newton(current.theta, support, weights * signs)
+            flipped = theta * signs < 0
+            if not xp.any(flipped):
+                break
+            support = support & ~flipped
+        new = self.at(theta)
+        growth = float(xp.sum(weights * (xp.abs(theta) - xp.abs(current.theta))))
+        moved = bool(xp.any((theta == 0) != (current.theta == 0)))
+        return new if moved and self.loss_change(current, new) + growth < 0 else None
+
+    def _walk(self, current: Solution, weights: Array, wanted: Array) -> Solution:
+        """Add the most wanted, and stop at each change of sign, which always goes downhill."""
+        xp, theta = self.xp, current.theta
+        signs, support = self._face(current, weights, (wanted == xp.max(wanted)) & (wanted > 0))
+        while True:
+            target = self._newton(theta, support, weights * signs)
+            flipped = target * signs < 0
+            if not xp.any(flipped):
+                return self.at(target)
+            reach = xp.where(flipped, theta / xp.where(flipped, theta - target, 1.0), xp.inf)
+            first = xp.min(reach)
+            support = support & (reach > first)
+            theta = xp.where(support, theta + first * (target - theta), 0.0)
+
+    def _face(self, current: Solution, weights: Array, entering: Array) -> tuple[Array, Array]:
+        """The signs to keep, zero where there is no penalty, and the support."""
+        xp = self.xp
+        signs = xp.sign(xp.where(entering, current.pull, current.theta)) * xp.sign(weights)
+        return signs, (signs != 0) | (weights == 0)
+
+    def _newton(self, theta: Array, support: Array, target: Array) -> Array:
+        """The point near ``theta`` whose pull is ``target`` on the support, and zero off it.
+
+        The unknowns are each block's pull u and coefficients β, in turn. They obey
+        ``XᵀX β[b] + u[b] - u[b + 1] = Xᵀy``, and either ``u[b] = target`` or ``β[b] = β[b - 1]``.
+        """
+        xp = self.xp
+        count, q = theta.shape
+        on_pull = astype(support, theta.dtype)
+        on_step = xp.where(support, -self._damping, 1.0)
+        one = full(theta.shape, 1.0, theta)
+        centre = astype(arange(1 - q, q, theta) == 0, theta.dtype)[:, None, None]
+        for_pulls = xp.concat([-one[None, ...], centre * on_pull, one[None, ...]])
+        on_next = pad(-on_step[1:, :], after=1, axis=0)
+        for_levels = xp.concat([on_step[None, ...], self._gram_bands, on_next[None, ...]])
+        bands = xp.reshape(xp.concat([for_pulls, for_levels], axis=-1), (2 * q + 1, -1))
+        right = xp.concat([on_pull * (target - self._damping * theta), self.cross], axis=-1)
+        levels = xp.reshape(solve_banded(bands, xp.reshape(right, (-1,))), (count, 2 * q))[:, q:]
+        return xp.where(support, levels - pad(levels, 1, axis=0)[:-1, :], 0.0)
+
+
+def _gram_bands(grams: Array) -> Array:
+    """``bands[q - 1 + i - j, b, j] = grams[b, i, j]``."""
+    xp = namespace(grams)
+    count, q, _ = grams.shape
+    margin = zeros((count, q - 1, q), grams)
+    tall = xp.concat([margin, grams, margin], axis=1)
+    return xp.stack([tall[:, j : j + 2 * q - 1, j].mT for j in range(q)], axis=-1)
