@@ -1,0 +1,70 @@
+"""Work on a range of rows whose ends vary, without a compilation for each range.
+
+An eager library slices. Under a trace the ends are traced too, so the range is covered by
+windows of one fixed size, filled with zeros past its end.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from cpbackend.backend.arrays import arange, is_traced, namespace
+from cpbackend.backend.control import cond, scan
+from cpbackend.backend.trees import tree_map
+from cpbackend.backend.types import Array, Tree
+
+S = TypeVar("S")
+
+#: A Python int, or what it becomes as a positional argument of a compiled function.
+Index = Any
+
+
+def on_cpu(x: Array) -> bool:
+    """Whether work on the concrete array ``x`` should be cut to fit a CPU's cache."""
+    if hasattr(x, "devices"):
+        return all(device.platform == "cpu" for device in x.devices())
+    return isinstance(x.device, str) and x.device == "cpu"
+
+
+def window(x: Array, start: Index, stop: Index, size: int, axis: int = 0) -> Array:
+    """Up to ``size`` entries along an axis, from ``start`` and before ``stop``.
+
+    If ``start`` is traced there are exactly ``size``, and those from ``stop`` on are zero.
+    """
+    if not is_traced(start):
+        return x[(slice(None),) * axis + (slice(start, min(start + size, stop)), ...)]
+    xp = namespace(x)
+    index = start + arange(0, size, x)
+    inside = xp.reshape(index < stop, (size,) + (1,) * (x.ndim - axis - 1))
+    return xp.where(inside, xp.take(x, index, axis=axis, mode="clip"), 0)
+
+
+def scan_windows(
+    step: Callable[[S, Index], tuple[S, Tree]],
+    state: S,
+    start: Index,
+    stop: Index,
+    *,
+    size: int,
+    longest: int,
+) -> tuple[S, Tree]:
+    """Fold ``step(state, first_row)`` over the windows of a range of at most ``longest`` rows.
+
+    What the steps emit, an entry for each row, is concatenated. Under a trace zeros follow it up
+    to a length that depends on ``longest`` alone, and the windows past ``stop`` cost nothing.
+    """
+    if not is_traced(start):
+        pieces = []
+        for first in range(start, stop, size):
+            state, piece = step(state, first)
+            pieces.append(piece)
+        return state, tree_map(lambda *parts: namespace(parts[0]).concat(parts), *pieces)
+
+    xp = namespace(start)
+    # Only the shapes of this step are used, so the compiler drops its work.
+    nothing = tree_map(xp.zeros_like, step(state, start)[1])
+
+    def step_or_skip(state: S, first: Index) -> tuple[S, Tree]:
+        return cond(first < stop, lambda: step(state, first), lambda: (state, nothing))
+
+    state, stacked = scan(step_or_skip, state, start + xp.arange(0, longest, size))
+    return state, tree_map(lambda x: xp.reshape(x, (-1, *x.shape[2:])), stacked)

@@ -1,0 +1,135 @@
+"""Haar periodograms and sign-corrected cross-periodograms, known through p x p products.
+
+With w the wavelet coefficients at one scale, the sequences are ``w[:, j] ** 2`` and, for j < l,
+``(w[:, j] - sign[j, l] * w[:, l]) ** 2``: equation 13 of Cho and Fryzlewicz (2015).
+"""
+
+from cpbackend.backend import (
+    Array,
+    arange,
+    compiled,
+    fori_loop,
+    is_traced,
+    namespace,
+    zeros,
+)
+from cpbackend.backend.windows import Index, scan_windows, window
+from cpbackend.stats.multiplicative import GAUSSIAN_DISPERSION, Sequences
+
+#: Autocorrelations are summed to this lag, or over the wavelet's length if that is more.
+_LAGS = 8
+
+
+class Periodograms(Sequences):
+    """The p (p + 1) / 2 sequences of a multivariate series at one scale, 1 being the finest."""
+
+    paired = True
+
+    def __init__(self, X: Array, scale: int) -> None:
+        self.scale = scale
+        half = 2 ** (scale - 1)
+        self.values, self.span = haar_coefficients(X, scale), (half, X.shape[0] - half + 1)
+        self._lags = max(_LAGS, 2 * half)
+
+    def means(self, start: int, stop: int, sign: Array = None) -> tuple[Array, Array]:
+        if sign is None:
+            return _signs_and_means(self.values, start, stop)
+        return sign, pair_products(self.values, sign, start, stop, 0)
+
+    def dispersions(self, start: int, stop: int, sign: Array, mean: Array) -> Array:
+        lags = min(self._lags, (stop - start) // 4)
+        return _dispersions(self.values, sign, mean, start, stop, lags)
+
+
+@compiled
+def haar_coefficients(X: Array, scale: Index) -> Array:
+    """Row t is ``(sum(X[t : t + h]) - sum(X[t - h : t])) / sqrt(2 h)``, for ``h = 2 ** (scale - 1)``.
+
+    Rows for which the wavelet would overhang an end are zero.
+    """
+    xp, n = namespace(X), X.shape[0]
+    t, half = arange(0, n, X), 2 ** (scale - 1)
+
+    def rows(x: Array, offset: Index) -> Array:
+        return xp.take(x, (t + offset) % n, axis=0)
+
+    # Differences come first, so that the level of a series costs no digits.
+    steps = X - rows(X, -half)
+    sums = fori_loop(scale - 1, lambda k, sums: sums + rows(sums, 2**k), steps)
+    return xp.where(((t >= half) & (t <= n - half))[:, None], sums / (2 * half) ** 0.5, 0.0)
+
+
+@compiled
+def pair_products(x: Array, sign: Array, start: Index, stop: Index, lag: Index) -> Array:
+    """The autocovariance about zero of each ``x[:, j] - sign[j, l] * x[:, l]`` on a segment."""
+    return _of_pairs(_products(x, start, stop, lag), sign)
+
+
+def _products(x: Array, start: Index, stop: Index, lag: Index) -> Array:
+    """``x[start : stop - lag].T @ x[start + lag : stop]`` over the length of the segment."""
+    n, p = x.shape
+    size = min(n, max(128, n // 16)) if is_traced(start) else n
+
+    def step(total: Array, first: Index) -> tuple[Array, None]:
+        early = window(x, first, stop - lag, size)
+        return total + early.T @ window(x, first + lag, stop, size), None
+
+    total, _ = scan_windows(step, zeros((p, p), x), start, stop - lag, size=size, longest=n)
+    return total / (stop - start)
+
+
+def _of_pairs(products: Array, sign: Array) -> Array:
+    xp = namespace(products)
+    own = xp.linalg.diagonal(products)
+    return own[:, None] + sign * (sign * own - (products + products.T))
+
+
+@compiled
+def _signs_and_means(w: Array, start: Index, stop: Index) -> tuple[Array, Array]:
+    xp, (n, p) = namespace(w), w.shape
+    products = _products(w, start, stop, 0)
+    centre = xp.sum(window(w, start, stop, n), axis=0) / (stop - start)
+    index, own = arange(0, p, w), xp.linalg.diagonal(products)
+    above, alone = index[:, None] < index, index[:, None] == index
+    unit = xp.astype(above, w.dtype)
+    sign = xp.where(products < centre[:, None] * centre, -unit, unit)
+    mean = _of_pairs(products, sign)
+    # A pair with a constant series would only repeat the other, and duplicates leave rounding.
+    varies = (own[:, None] > 0) & (own > 0)
+    distinct = mean > xp.finfo(w.dtype).eps ** 0.5 * (own[:, None] + own)
+    return sign, xp.where((above | alone) & varies & distinct, mean, 0.0)
+
+
+@compiled
+def _dispersions(
+    w: Array, sign: Array, mean: Array, start: Index, stop: Index, lags: Index
+) -> Array:
+    """``(2 + excess kurtosis) * sum(rho(h) ** 2)`` over all lags h, exact for Gaussian series."""
+    xp = namespace(w)
+    variance = xp.where(mean > 0, mean, xp.inf)
+
+    def add_lag(k: Index, total: Array) -> Array:
+        return total + 2 * (pair_products(w, sign, start, stop, k + 1) / variance) ** 2
+
+    dependence = fori_loop(lags, add_lag, xp.ones_like(mean))
+    excess = _excess_kurtosis(w, start, stop, lags, xp.linalg.diagonal(dependence))
+    return (GAUSSIAN_DISPERSION + xp.maximum(excess[:, None], excess)) * dependence
+
+
+def _excess_kurtosis(w: Array, start: Index, stop: Index, lag: Index, dependence: Array) -> Array:
+    """Each series' excess kurtosis less one standard error, or zero.
+
+    A fourth power is set against its products with the squares ``lag`` rows either side, not
+    against the squared variance, so an outlier counts and a change of variance does not.
+    """
+    xp, n = namespace(w), w.shape[0]
+
+    def pairs(x: Array, lag: Index) -> Array:
+        early, late = window(x, start, stop - lag, n), window(x, start + lag, stop, n)
+        return xp.sum(early * late, axis=0) / (stop - start - lag)
+
+    squares = w * w
+    own, near = pairs(squares, 0), (pairs(squares, lag) + pairs(squares, lag + 1)) / 2
+    kurtosis = own / xp.maximum(near, own / (stop - start) + xp.finfo(w.dtype).smallest_normal)
+    excess = kurtosis - 3 - xp.sqrt(24 * dependence / (stop - start))
+    return xp.where(excess > 0, excess, 0.0)

@@ -1,0 +1,77 @@
+"""The normalised CUSUM when there is no change. None of this sees data, so it runs on the host."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from cpbackend.backend import prefix_sum
+from cpbackend.stats.periodograms import haar_coefficients
+from cpbackend.stats.sparsified import split_factors
+
+#: The AR(1) coefficients simulated are the sines of these, which crowd where thresholds bend.
+COEFFICIENT_ANGLES = tuple(np.linspace(-1, 1, 21) * math.asin(0.999))
+
+_QUANTILE = 0.99
+_RUNS = 1000
+#: Values simulated at once.
+_BATCH = 2**18
+#: Nodes of the midpoint rule over the places of a split.
+_NODES = 16
+
+
+@lru_cache(maxsize=4096)
+def critical_value(probability: float, n: int, radius: int) -> float:
+    """The z that a standardised Gaussian CUSUM on n rows stays above for ``2 radius + 1`` places.
+
+    In the time ``s = logit(u / n)`` the CUSUM is an Ornstein-Uhlenbeck process, and near a high
+    level z it is a Brownian motion with drift ``-z / 2``. Its excursions above z that last for L
+    therefore come at the rate ``phi(z) (phi(a) - a Phi(-a)) / sqrt(L)``, with ``a = z sqrt(L) / 2``.
+    Short ones come in clumps, at the rate ``phi(z) z / 2``. This solves for the z at which the
+    expected number, of either sign, is ``probability``.
+    """
+    end = math.log(max((n - radius - 1) / (radius + 1), 2))
+    times = [end * (k + 0.5) / _NODES for k in range(_NODES)]
+    roots = [math.sqrt((2 * radius + 1) * (2 + 2 * math.cosh(s)) / n) for s in times]
+
+    def expected(z: float) -> float:
+        rates = (min(z / 2, _mean_excess(z * root / 2) / root) for root in roots)
+        return 4 * end * _density(z) * sum(rates) / _NODES
+
+    low, high = 1.0, 40.0
+    while high - low > 1e-3:
+        middle = (low + high) / 2
+        low, high = (middle, high) if expected(middle) > probability else (low, middle)
+    return high
+
+
+def _density(z: float) -> float:
+    return math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+
+def _mean_excess(a: float) -> float:
+    return _density(a) - a * math.erfc(a / math.sqrt(2)) / 2
+
+
+@lru_cache(maxsize=64)
+def ar1_quantiles(n: int, scale: int, seed: int) -> tuple[float, ...]:
+    """The 99% quantile of the largest CUSUM of an AR(1) series' periodogram, by coefficient.
+
+    All coefficients share their innovations, so that the table is smooth.
+    """
+    from scipy.signal import lfilter
+
+    rng, half = np.random.default_rng(seed), 2 ** (scale - 1)
+    length = n - 2 * half + 1
+    weight = split_factors(np.arange(1.0, length + 1), length)[0][:, None]
+
+    def largest(shocks: np.ndarray, coefficient: float) -> np.ndarray:
+        started = np.concat([shocks[:1] / math.sqrt(1 - coefficient**2), shocks[1:]])
+        series = lfilter([1], [1, -coefficient], started, axis=0)
+        y = haar_coefficients(series, scale)[half : half + length] ** 2
+        return np.max(weight * np.abs(prefix_sum(y / y.mean(axis=0) - 1)), axis=0)
+
+    width = max(1, _BATCH // n)
+    batches = (rng.standard_normal((n, min(width, _RUNS - k))) for k in range(0, _RUNS, width))
+    maxima = [[largest(shocks, math.sin(a)) for a in COEFFICIENT_ANGLES] for shocks in batches]
+    return tuple(np.quantile(np.concat(maxima, axis=1), _QUANTILE, axis=1).tolist())

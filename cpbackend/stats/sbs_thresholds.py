@@ -1,0 +1,86 @@
+"""The thresholds of Sparsified Binary Segmentation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from cpbackend.backend import Array, compiled, like, namespace
+from cpbackend.stats.cusum import centred
+from cpbackend.stats.multiplicative import GAUSSIAN_DISPERSION, Sequences
+from cpbackend.stats.periodograms import pair_products
+from cpbackend.stats.sbs_null import COEFFICIENT_ANGLES, ar1_quantiles, critical_value
+
+#: From ``start, stop, sign, mean`` of a segment to the ``level, slope`` of its `Terms`.
+Threshold: TypeAlias = Callable[[int, int, Array, Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """One threshold for every sequence, segment and place."""
+
+    value: float
+
+    def __call__(self, start: int, stop: int, sign: Array, mean: Array) -> tuple[Array, Array]:
+        return _flat(mean, self.value)
+
+
+@dataclass(frozen=True)
+class FamilyWise:
+    """Thresholds that some sequence without a change exceeds with probability about ``alpha``.
+
+    Each sequence has an equal share of ``alpha``, and each segment a share by its length.
+    """
+
+    sequences: Sequences
+    alpha: float
+    radius: int
+
+    def __call__(self, start: int, stop: int, sign: Array, mean: Array) -> tuple[Array, Array]:
+        n, (first, last) = stop - start, self.sequences.span
+        share = self.alpha * n / (last - first) / self.sequences.count
+        z = critical_value(share, n, self.radius)
+        dof = self.sequences.degrees_of_freedom(n)
+        # Student's quantile over the Gaussian one, squared, to first order in 1 / dof.
+        allowance = 1.0 if dof is None else 1 + (z * z + 1) / (2 * dof)
+        return _gamma_quantile(self.sequences.dispersions(start, stop, sign, mean), z, allowance)
+
+
+class Simulated:
+    """Section 3.3: a quantile of the largest CUSUM of an AR(1) series like each pair's."""
+
+    def __init__(self, X: Array, scale: int, seed: int) -> None:
+        self._series = centred(X)
+        self._table = like(ar1_quantiles(X.shape[0], scale, seed), X)
+
+    def __call__(self, start: int, stop: int, sign: Array, mean: Array) -> tuple[Array, Array]:
+        return _interpolated(self._series, sign, self._table)
+
+
+@compiled
+def _flat(mean: Array, value: float) -> tuple[Array, Array]:
+    nothing = namespace(mean).zeros_like(mean)
+    return nothing + value, nothing
+
+
+@compiled
+def _gamma_quantile(dispersion: Array, z: float, allowance: float) -> tuple[Array, Array]:
+    """The Cornish-Fisher quantile of the CUSUM of gamma variables, at the Gaussian quantile z."""
+    xp = namespace(dispersion)
+    variance = allowance * dispersion
+    variance = xp.where(variance > GAUSSIAN_DISPERSION, variance, GAUSSIAN_DISPERSION)
+    return z * xp.sqrt(variance), (z * z - 1) / 3 * variance
+
+
+@compiled
+def _interpolated(X: Array, sign: Array, table: Array) -> tuple[Array, Array]:
+    xp, n = namespace(X), X.shape[0]
+    variance, covariance = (pair_products(X, sign, 0, n, lag) for lag in (0, 1))
+    coefficient = covariance / xp.where(variance > 0, variance, xp.inf)
+    widest, knots = COEFFICIENT_ANGLES[-1], len(COEFFICIENT_ANGLES)
+    angle = xp.asin(xp.clip(coefficient, -math.sin(widest), math.sin(widest)))
+    place = xp.reshape((angle + widest) / (2 * widest) * (knots - 1), (-1,))
+    knot = xp.clip(xp.floor(place), 0, knots - 2)
+    below, above = (xp.take(table, xp.astype(knot + k, xp.int32)) for k in (0, 1))
+    level = xp.reshape(below + (place - knot) * (above - below), sign.shape)
+    return level, xp.zeros_like(level)
