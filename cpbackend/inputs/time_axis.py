@@ -64,7 +64,7 @@ def time_columns(names: Sequence[Any], column: Column, other: Collection[int]) -
         if varying or clocks or "year" not in roles:
             best = max(varying or dated, key=lambda index: time_role(names[index]) is not None)
             return (best, *clocks[:1])
-    if "year" in roles and _is_whole(_part_numbers(column(roles["year"]))):
+    if "year" in roles and is_whole(_part_numbers(column(roles["year"]))):
         for parts in (("month", "day", "hour"), ("month", "day"), ("month",), ("quarter",)):
             if all(part in roles for part in parts):
                 return (roles["year"], *(roles[part] for part in parts))
@@ -116,6 +116,13 @@ def is_monotone(values: np.ndarray) -> bool:
     return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
 
 
+def is_whole(values: np.ndarray) -> bool:
+    """Whether numbers are all integers or missing."""
+    if values.dtype.kind != "f":
+        return values.dtype.kind in "iu"
+    return not np.isinf(values).any() and np.array_equal(values, values.round(), equal_nan=True)
+
+
 def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
     """Two rows with the same key, if there are any."""
     order = np.argsort(keys, kind="stable")
@@ -133,16 +140,12 @@ def _varies(values: np.ndarray) -> bool:
     return bool((values[:9] != values[0]).any() or (values != values[0]).any())
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    return values.dtype.kind in "iuf" and bool((values[~np.isnan(values)] % 1 == 0).all())
-
-
 def _is_grid(values: np.ndarray) -> bool:
     """Whether numbers look like times out of order: evenly spaced, or all days of the calendar."""
-    steps = np.diff(np.unique(values[~np.isnan(values)]))
+    steps = np.diff(np.unique(values[np.isfinite(values)]))
     if len(steps) < 2:
         return False
-    return np.allclose(steps, steps[0]) or (_is_whole(values) and _packed(values) is not None)
+    return np.allclose(steps, steps[0]) or (is_whole(values) and _packed(values) is not None)
 
 
 def _is_part_of_year(values: np.ndarray, role: str) -> bool:
@@ -164,7 +167,7 @@ def _part_numbers(values: np.ndarray) -> np.ndarray:
 
 def _from_parts(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Times:
     numbers = np.stack([_part_numbers(column) for column in columns])
-    if (broken := (numbers % 1 != 0).any(axis=0)).any():
+    if (broken := (~np.isfinite(numbers) | (numbers != numbers.round())).any(axis=0)).any():
         raise NotADateError(int(np.argmax(broken)))
     year, part, *finer = numbers.astype(np.int64)
     role = time_role(names[1])
@@ -180,7 +183,7 @@ def _from_parts(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Times:
 
 
 def _from_numbers(name: Any, values: np.ndarray) -> Times:
-    whole = _is_whole(values) and np.abs(values).max() < 2**63
+    whole = is_whole(values) and np.abs(values).max() < 2**63
     if whole:
         values = values.astype(np.int64)
         if mentions_time(name) and (packed := _packed(values)) is not None:

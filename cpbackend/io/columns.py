@@ -1,0 +1,107 @@
+"""What a column is good for: values, labels or nothing."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cpbackend.inputs.dates import Times
+from cpbackend.inputs.time_axis import is_monotone, is_whole, time_role
+from cpbackend.io.numbers import is_missing, is_number
+from cpbackend.io.source import Report, counted, listed
+from cpbackend.io.table import Table, are_codes
+
+
+class Grid(NamedTuple):
+    """Values by time and panel, in the order of the file."""
+
+    values: np.ndarray
+    times: Times | None
+    names: list[str] | None
+    place: Callable[[int], str]  #: where a row of ``values`` stands in the file
+
+
+def other_columns(table: Table, taken: Sequence[int]) -> list[int]:
+    """The columns that are not taken, less those with neither a name nor a value."""
+    skip = {*taken, *(j for j, name in enumerate(table.names) if not name and is_empty(table, j))}
+    return [j for j in range(len(table.names)) if j not in skip]
+
+
+def is_empty(table: Table, index: int) -> bool:
+    if index in table.other or not math.isnan(table.numbers[0, index]):
+        return False
+    return bool(np.isnan(table.column(index)).all())
+
+
+def is_label(table: Table, index: int) -> bool:
+    return not is_mostly_numbers(table, index) or are_codes(table.column(index)[:50])
+
+
+def is_mostly_numbers(table: Table, index: int) -> bool:
+    """Whether a column is meant as numbers, so that text in it is a fault and not a label."""
+    if index not in table.other:
+        return True
+    column = table.other[index]
+    if column.dtype != object:
+        return False
+    filled = [cell for cell in column[:: len(column) // 100 + 1] if not is_missing(cell)]
+    return 3 * sum(map(is_number, filled)) >= len(filled)
+
+
+def names_time(table: Table, index: int) -> bool:
+    return time_role(table.names[index]) is not None
+
+
+def not_panels(table: Table, columns: list[int]) -> list[int]:
+    """Those columns that hold text, codes, parts of the date or the numbers of the rows."""
+
+    def is_bookkeeping(j: int) -> bool:
+        if j in table.other:
+            return is_label(table, j)
+        if time_role(table.names[j]) not in (None, "time"):
+            return is_whole(table.column(j))
+        return j == 0 and counts_rows(table)
+
+    return list(filter(is_bookkeeping, columns))
+
+
+def counts_rows(table: Table) -> bool:
+    """Whether the first column rises or falls by one at each row, beside other columns."""
+    column = table.numbers[:, 0]
+    if 0 in table.other or len(column) < 3 or len(table.names) == 1 or not is_monotone(column):
+        return False
+    return is_whole(column) and bool((np.abs(np.diff(column)) == 1).all())
+
+
+def report_ignored(table: Table, columns: list[int], report: Report) -> None:
+    if columns:
+        report(f"Left out {counted(len(columns), 'column')} of labels: {titles(table, columns)}.")
+
+
+def numbers_of(table: Table, columns: list[int]) -> np.ndarray:
+    """The given columns, every cell of which must be a number or missing."""
+    if not columns:
+        raise ValueError("The table has no column of numbers besides its time and labels.")
+    for j in sorted(table.other.keys() & set(columns)):
+        cells = table.other[j].astype(str).tolist()
+        numbers = [table.style.read(cell) for cell in cells]
+        if None in numbers:
+            row = numbers.index(None)
+            raise ValueError(
+                f"Column {table.title(j)!r} holds {cells[row][:60]!r} at {table.place(row)}, which "
+                f"is not a number with the decimal mark {table.style.decimal!r}. Mend it, or pass "
+                "na=TEXT if it means missing, exclude=NAME to leave the panel out, or decimal=C."
+            )
+        table.numbers[:, j] = numbers
+    if columns == list(range(columns[0], columns[-1] + 1)):
+        return table.numbers[:, columns[0] : columns[-1] + 1]
+    return table.numbers[:, columns]
+
+
+def titles(table: Table, columns: Sequence[int]) -> str:
+    return listed([table.title(j) for j in columns])
+
+
+def remark(times: Times | None) -> str:
+    return f" ({times.remark})" if times is not None and times.remark else ""

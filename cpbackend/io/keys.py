@@ -1,0 +1,63 @@
+"""The columns that name the panels of a long table, or the rows of one with time across."""
+
+import numpy as np
+
+from cpbackend.inputs.time_axis import is_whole
+from cpbackend.io.columns import is_label
+from cpbackend.io.table import Table, factorize, tidy
+
+
+def panel_columns(table: Table, rest: list[int], rows: np.ndarray, *, spare: bool) -> list[int]:
+    """The columns that tell apart the rows of one time: text first, then whole numbers.
+
+    With ``spare``, one of the columns must be left for the values.
+    """
+    # A name comes back time after time, unlike a remark or a count.
+    most = 4 * np.bincount(rows).max()
+    labels = [j for j in rest if j in table.other and is_label(table, j)]
+    whole = [j for j in rest if j not in table.other and is_whole(table.column(j))]
+    text = [j for j in labels[:20] if table.codes(j).max() < most]
+    for candidates in (text, text + whole[:20]):
+        keys = identifying(table, candidates, rows)
+        enough = not spare or len({*labels, *keys}) < len(rest)
+        if keys and enough and key_codes(table, keys).max() < most:
+            return keys
+    return _useful(table, text, rows)
+
+
+def identifying(table: Table, candidates: list[int], rows: np.ndarray) -> list[int]:
+    """The first column, or failing that the first few, that no two rows of one time share."""
+    for j in candidates:
+        if _count_pairs(table, [j], rows) == len(rows):
+            return [j]
+    keys = _useful(table, candidates, rows)
+    return keys if _count_pairs(table, keys, rows) == len(rows) else []
+
+
+def _useful(table: Table, candidates: list[int], rows: np.ndarray) -> list[int]:
+    """The columns that each tell more rows apart than those before them."""
+    keys: list[int] = []
+    count = _count_pairs(table, keys, rows)
+    for j in candidates:
+        if count < len(rows) and (more := _count_pairs(table, [*keys, j], rows)) > count:
+            keys, count = [*keys, j], more
+    return keys
+
+
+def _count_pairs(table: Table, keys: list[int], rows: np.ndarray) -> int:
+    pairs = np.sort(key_codes(table, keys) * len(rows) + rows)
+    return 1 + int(np.count_nonzero(np.diff(pairs)))
+
+
+def key_codes(table: Table, keys: list[int]) -> np.ndarray:
+    """A number from 0 for each combination of the given columns."""
+    codes = np.zeros(len(table.numbers), np.int64)
+    for position, j in enumerate(keys):
+        own = table.codes(j)
+        codes = factorize(codes * len(codes) + own)[1] if position else own
+    return codes
+
+
+def key_names(table: Table, keys: list[int], rows: np.ndarray | slice = slice(None)) -> list[str]:
+    parts = (map(tidy, table.texts(j)[rows]) for j in keys)
+    return [" / ".join(filter(None, row)) or "(no name)" for row in zip(*parts, strict=True)]

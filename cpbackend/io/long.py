@@ -1,0 +1,108 @@
+"""Long tables, with a row for each time and panel."""
+
+import numpy as np
+
+from cpbackend.inputs.dates import Times
+from cpbackend.io.columns import (
+    Grid,
+    not_panels,
+    numbers_of,
+    other_columns,
+    remark,
+    report_ignored,
+    titles,
+)
+from cpbackend.io.keys import key_codes, key_names, panel_columns
+from cpbackend.io.options import Options
+from cpbackend.io.selection import find_names, select_names
+from cpbackend.io.source import Report, require_size
+from cpbackend.io.table import Table, distinct, factorize
+
+_VALUE_NAMES = ("value", "obs_value", "values", "val", "y")
+
+
+def pivot(
+    table: Table,
+    time: tuple[int, ...],
+    times: Times,
+    options: Options,
+    report: Report,
+    *,
+    certain: bool,
+) -> Grid | None:
+    """The table by time and panel; None, unless ``certain``, if no column names panels."""
+    first, rows = factorize(times.labels if times.keys is None else times.keys)
+    measures = find_names(table, options.value, "value")
+    rest = other_columns(table, [*time, *measures])
+    keys = find_names(table, options.panel, "panel")
+    keys = keys or panel_columns(table, rest, rows, spare=not measures)
+    if not keys and not certain:
+        return None
+    codes = key_codes(table, keys)
+    examples, panels = factorize(codes)
+    if not measures:
+        measures = _measures(table, [j for j in rest if j not in keys], panels, examples)
+    labels = key_names(table, keys, examples) if keys else [table.title(measures[0])]
+    if len(measures) > 1:
+        labels = [f"{label}: {table.title(j)}" for label in labels for j in measures]
+    names = distinct(labels)
+
+    # A pair of time and panel that repeats gets a further row, for `repeats` to deal with.
+    cell = rows * len(examples) + panels
+    repeat = _occurrence(cell)
+    if repeat.any():
+        if options.repeats == "error":
+            row = int(np.argmax(repeat > 0))
+            earlier = int(np.argmax(cell == cell[row]))
+            name = labels[panels[row] * len(measures)]
+            raise ValueError(
+                f"The time {times.labels[row]} is repeated for {name!r}, at "
+                f"{table.place(earlier)} and {table.place(row)}. Name every column that tells the "
+                'panels apart with panel=NAME, or combine the repeats with repeats="mean" (or sum, '
+                "first, last)."
+            )
+        first, rows = factorize(repeat * len(first) + rows)
+    require_size(8 * len(first) * len(names), options.max_bytes, "The table, by time and panel,")
+    values = np.full((len(first), len(examples), len(measures)), np.nan)
+    values[rows, panels] = numbers_of(table, measures)
+    chosen = select_names(names, options)
+    panel = f", panels from {titles(table, keys)}" if keys else ""
+    report(
+        f"Layout: long, with time from {titles(table, time)}{remark(times)}{panel} and values "
+        f"from {titles(table, measures)}."
+    )
+    report_ignored(table, [j for j in rest if j not in keys and j not in measures], report)
+    return Grid(
+        values.reshape(len(first), -1)[:, chosen],
+        Times(times.labels[first], None if times.keys is None else times.keys[first]),
+        [names[k] for k in chosen],
+        lambda row: table.place(first[row]),
+    )
+
+
+def repeats_often(times: Times) -> bool:
+    keys = times.labels if times.keys is None else times.keys
+    if keys.dtype != object and ((keys[1:] > keys[:-1]).all() or (keys[1:] < keys[:-1]).all()):
+        return False
+    return len(factorize(keys)[0]) <= 0.75 * len(keys)
+
+
+def _measures(table: Table, rest: list[int], panels: np.ndarray, examples: np.ndarray) -> list[int]:
+    """The columns of values: the one so named, or all numbers that vary within a panel."""
+    for j in rest:
+        if table.names[j].lower() in _VALUE_NAMES:
+            return [j]
+    ignored = not_panels(table, rest)
+    numeric = [j for j in rest if j not in ignored]
+    varying = [j for j in numeric if (table.column(j) != table.column(j)[examples][panels]).any()]
+    if not numeric:
+        raise ValueError("The table has no column of values. Name one with value=NAME.")
+    return varying or numeric
+
+
+def _occurrence(cells: np.ndarray) -> np.ndarray:
+    """How many earlier entries equal each."""
+    order = np.argsort(cells, kind="stable")
+    ordered, counts = cells[order], np.empty_like(cells)
+    counts[order] = np.arange(len(cells)) - np.searchsorted(ordered, ordered)
+    return counts

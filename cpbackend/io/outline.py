@@ -1,0 +1,176 @@
+"""Where the table lies among rows of cells: below any title, and above any footer."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cpbackend.inputs.dates import is_date
+from cpbackend.inputs.time_axis import is_monotone, mentions_time, time_role
+from cpbackend.io.numbers import is_missing, is_number
+
+Row = Sequence[str]
+
+#: The rows at each end of a file in which a title or a footer is looked for.
+MARGIN = 300
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|average|avg|mean|median)\W*",
+    re.IGNORECASE,
+)
+_DATE_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?|[2-5]\d{4}")
+
+
+class Outline(NamedTuple):
+    header: list[str] | None
+    titles: int  #: the number of rows above the body, the header aside
+    first: int  #: the first row of the body
+    stop: int  #: the row after its last
+
+
+class _Profile(NamedTuple):
+    """What a row looks like, judged by a sample of its cells."""
+
+    lead: str  #: the kind of its first cell
+    numbers: int
+    filled: int
+
+
+def find_outline(rows: Sequence[Row]) -> Outline:
+    """The outline of rows, none of them blank."""
+    ends = {*range(min(MARGIN, len(rows))), *range(max(len(rows) - MARGIN, 0), len(rows))}
+    edge = min(next(j for j, cell in enumerate(rows[i]) if cell.strip()) for i in ends)
+    profiles = {i: _profile(rows[i], edge) for i in sorted(ends)}
+    numeric = [profile for profile in profiles.values() if profile.numbers]
+    if not numeric:
+        raise ValueError(
+            "The file has no rows of numbers. If its fields were not told apart, pass delimiter=C."
+        )
+    lead = Counter(profile.lead for profile in numeric).most_common(1)[0][0]
+    width = int(np.median([profile.filled for profile in numeric]))
+
+    def is_remark(profile: _Profile) -> bool:
+        return profile.lead == "text" and profile.filled < min(3, width)
+
+    def is_data(profile: _Profile) -> bool:
+        if lead == "text":
+            return profile.numbers > 0 and not is_remark(profile)
+        if profile.lead == "missing":
+            return profile.numbers > 0 or width == 1
+        return profile.lead == lead
+
+    def is_footer(index: int) -> bool:
+        profile = profiles[index]
+        if _TOTAL.fullmatch("".join(rows[index][edge:][:1]).strip()):
+            return lead != "text" or is_time_header(rows[first - 1])
+        return not is_data(profile) and (not profile.numbers or is_remark(profile))
+
+    first = next(i for i, profile in profiles.items() if is_data(profile))
+    if _heads_table(rows, first, edge):
+        first += 1
+    elif _is_spoilt_data(profiles.get(first - 1), profiles.get(first - 2), width):
+        first -= not is_time_header(rows[first - 1])
+    stop = len(rows)
+    while stop - 1 > first and stop - 1 in profiles and is_footer(stop - 1):
+        stop -= 1
+    header = _header(rows[max(first - 4, 0) : first], width)
+    return Outline(header, first - (header is not None), first, stop)
+
+
+def sample(row: Row) -> Row:
+    """The cells that speak for a row of any length: labels stand at its ends."""
+    return row if len(row) <= 40 else [*row[:16], *row[16 : -8 : len(row) // 16], *row[-8:]]
+
+
+def _kind(cell: str) -> str:
+    if is_number(cell):
+        return "number"
+    return "missing" if is_missing(cell) else "date" if is_date(cell) else "text"
+
+
+def _profile(row: Row, edge: int) -> _Profile:
+    cells = [cell for cell in sample(row[edge:]) if cell.strip()]
+    lead = _kind(row[edge]) if len(row) > edge else "missing"
+    return _Profile(lead, sum(map(is_number, cells)), len(cells))
+
+
+def _is_spoilt_data(row: _Profile | None, above: _Profile | None, width: int) -> bool:
+    """Whether a row is data with a bad first cell: it has numbers, and a full header above."""
+    if row is None or above is None:
+        return False
+    return row.numbers > 0 and above.numbers == 0 and above.filled >= max(width, row.filled, 2)
+
+
+def _heads_table(rows: Sequence[Row], index: int, edge: int) -> bool:
+    """Whether a row with numbers is a header: of years, or of panels known by a number."""
+    row = [cell.strip() for cell in sample(rows[index][edge:])]
+    above = [cell.strip() for cell in sample(rows[index - 1][edge:])] if index else []
+    named = {cell for cell in above if _kind(cell) in ("text", "date")}
+    if len(named) >= max(sum(map(bool, row)) - 1, 2):
+        return False
+    if is_time_header(rows[index]) or any(map(time_role, row)):
+        return True
+    numbers = [cell for cell in row[:16] if is_number(cell)]
+    if not numbers or not all(map(str.isdecimal, numbers)) or len(set(numbers)) < len(numbers):
+        return False
+    below = [other[edge:] for other in rows[index + 1 : index + 9]]
+    counts_up = list(map(int, numbers)) == list(range(len(numbers)))  # as pandas writes
+    if counts_up and not row[0]:
+        return True
+    cells = (cell.strip().lstrip("-") for other in below for cell in sample(other))
+    if all(cell.isdecimal() for cell in cells if is_number(cell)):
+        return False
+    # Whole numbers above fractions, then. That may be chance in a short row.
+    if _kind(row[0]) in ("number", "date"):
+        return counts_up and not index and _kind(row[0]) == "number"
+    return len(numbers) > 2 and all(other and other[0].strip() for other in below)
+
+
+def is_heading_date(cell: str) -> bool:
+    """Whether a heading could be a date, even as yyyymm or a spreadsheet's serial number."""
+    return is_date(cell) or bool(_DATE_NUMBER.fullmatch(cell))
+
+
+def is_time_header(row: Row) -> bool:
+    """Whether a row is mostly dates or years, as in a table with time across."""
+    cells = [cell.strip() for cell in sample(row) if cell.strip()]
+    dated = [cell for cell in cells if is_heading_date(cell)]
+    if len(dated) < 3 or any(is_number(cell) and cell not in dated for cell in cells):
+        return False
+    if len(dated) < 8 and 2 * len(dated) < len(cells) - 2:
+        return False
+    numbers = np.array([float(cell) for cell in dated if cell.removesuffix(".0").isdecimal()])
+    if 2 * len(numbers) < len(dated):
+        return True
+    if not is_monotone(numbers) and len(numbers) < 8:
+        return False
+    # Measurements can lie in the range of years, but they do not march in step.
+    steps = np.diff(np.unique(numbers))
+    even = len(steps) > 1 and np.median(steps) <= 1.1 * steps.min()
+    return bool(even or (len(row) > len(cells) + 8 and is_monotone(numbers)))
+
+
+def _header(above: Sequence[Row], width: int) -> list[str] | None:
+    """Of the rows above the body, the one that best tells the columns apart.
+
+    The others are titles, groups of columns and units.
+    """
+
+    def merit(index: int) -> tuple[int, bool, int]:
+        cells = [cell.strip() for cell in sample(above[index])]
+        return len(set(cells) - {""}), any(map(mentions_time, cells)), index
+
+    if not above:
+        return None
+    best = max(range(len(above)), key=merit)
+    if is_time_header(above[-1]):
+        best = len(above) - 1
+    if 2 * sum(bool(cell.strip()) for cell in sample(above[best])) < width:
+        return None
+    header = list(above[best])
+    header[0] = header[0].removeprefix("#")  # as numpy.savetxt writes
+    for other in above[best + 1 :]:  # pandas puts the name of the index on a row of its own
+        if other[0].strip() and not "".join(other[1:]).strip() and mentions_time(other[0]):
+            header[0] = other[0]
+    return header

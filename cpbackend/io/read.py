@@ -1,0 +1,260 @@
+"""From a file to a labelled panel."""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from cpbackend.backend.host import host_array
+from cpbackend.inputs.dates import Times
+from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.inputs.time_axis import read_times
+from cpbackend.io import bulk
+from cpbackend.io.columns import Grid
+from cpbackend.io.delimited import DELIMITERS, find_delimiter, skip_lines, split_rows
+from cpbackend.io.excel import read_excel
+from cpbackend.io.layout import arrange
+from cpbackend.io.npy import NPY_MAGIC, read_npy, read_npz
+from cpbackend.io.numbers import NumberStyle
+from cpbackend.io.options import Options
+from cpbackend.io.ordering import in_time_order, without_empty
+from cpbackend.io.parquet import read_parquet
+from cpbackend.io.selection import select_names, select_period
+from cpbackend.io.source import (
+    MAX_BYTES,
+    Report,
+    choose_part,
+    counted,
+    open_archive,
+    read_bytes,
+    require_size,
+    to_utf8,
+    unpacking,
+)
+from cpbackend.io.table import Table, from_rows
+
+Names = str | Sequence[str] | None
+
+#: Files that people mistake for tables, by their first bytes.
+_UNREADABLE = {
+    rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or has a password. Save it as .xlsx or CSV",
+    rb"\x89HDF": "HDF5. Open it in Python, with cpbackend.stream",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code and is never loaded. Save it as CSV",
+    rb"%PDF": "a PDF. Save its table as CSV",
+    rb"(?i)\s*<(!doctype|html|\?xml|table)": "HTML or XML. Save its table as CSV",
+    rb'\s*(\[\s*)?(\{\s*"|\[\s*\[)': "JSON. Save it as CSV",
+}
+
+
+def read_panel(
+    path: str | os.PathLike[str] | IO[Any],
+    *,
+    layout: str | None = None,
+    sheet: str | int | None = None,
+    time: Names = None,
+    panel: Names = None,
+    value: Names = None,
+    columns: Names = None,
+    exclude: Names = None,
+    start: Any = None,
+    end: Any = None,
+    repeats: str = "error",
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    na: Names = None,
+    header: bool | None = None,
+    skip_rows: int = 0,
+    max_bytes: int = MAX_BYTES,
+    report: Callable[[str], None] | None = None,
+) -> LabelledPanel:
+    """Read a panel from CSV, TSV, .npy, .npz, Parquet or Excel, compressed or not.
+
+    The format, the layout and the spelling of numbers and dates are found from the content.
+    Dated rows are put in time order, and missing values become NaN. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path : path or open file
+    layout : {"down", "across", "long"}, optional
+        Time down the rows, time across the header, or a row for each time and panel.
+    sheet : str or int, optional
+        The sheet of a workbook, array of a .npz file or member of a ZIP file; numbered from 1.
+    time : str or list of str, optional
+        The column of times, or those of year and month. "none" if there is no such column.
+    panel, value : str or list of str, optional
+        The columns that name the panels, and in a long table those that hold the values.
+    columns, exclude : str or list of str, optional
+        The panels to keep, and to leave out, by name or by a pattern such as ``"CA_*"``.
+    start, end : optional
+        The first and last time to keep. A period such as ``"2008"`` is included in full.
+    repeats : {"error", "mean", "sum", "first", "last"}
+        How to combine the values of a time that is repeated.
+    encoding, delimiter : str, optional
+    decimal : {".", ","}, optional
+    date_order : {"dmy", "mdy", "ymd"}, optional
+    na : str or list of str, optional
+        Further spellings of "missing", such as ``"-999"``.
+    header : bool, optional
+        Whether the first row names the columns.
+    skip_rows : int
+        Lines at the top to pass over.
+    max_bytes : int
+        The limit on the file's size once unpacked, and on its numbers in memory. A compressed
+        file may expand at most 200-fold, unless it stays under a twentieth of this.
+    report : callable, optional
+        Is called with each sentence on how the file was read. Try ``print``.
+
+    Returns
+    -------
+    LabelledPanel
+        With ``values`` of shape (n, d).
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, too large or ambiguous. The message names the option to pass.
+
+    Examples
+    --------
+    >>> import io
+    >>> import cpbackend as cpb
+    >>> file = io.StringIO("Land;2021;2022;2023\\nNord;1,5;1,4;3,9\\nSüd;2,0;2,1;4,4")
+    >>> panel = cpb.read_panel(file)
+    >>> panel.names, cpb.locate(panel).labels
+    (['Nord', 'Süd'], [2023])
+    """
+    options = Options(
+        layout=layout,
+        sheet=sheet,
+        time=None if time is None else () if _names(time) == ("none",) else _names(time),
+        panel=_names(panel),
+        value=_names(value),
+        columns=_names(columns),
+        exclude=_names(exclude),
+        start=start,
+        end=end,
+        repeats=repeats,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        date_order=date_order,
+        na=_names(na),
+        header=header,
+        skip_rows=skip_rows,
+        max_bytes=max_bytes,
+    )
+    report = report or (lambda sentence: None)
+    if isinstance(path, str | os.PathLike):
+        with Path(path).expanduser().open("rb") as file:
+            data = read_bytes(file, os.fstat(file.fileno()).st_size, max_bytes)
+    elif hasattr(path, "read"):
+        data = read_bytes(path, 0, max_bytes)
+    else:
+        raise TypeError(f"path must be a path or an open file, not {type(path).__name__}.")
+    grid = in_time_order(_read_grid(data, options, report), options, report)
+    period = select_period(grid.times, len(grid.values), options)
+    return _labelled(without_empty(grid, period, report), report)
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    return tuple(map(str, [names] if np.isscalar(names) else names))
+
+
+def _read_grid(data: bytes, options: Options, report: Report) -> Grid:
+    if data.startswith(b"PK\x03\x04"):
+        return _read_archive(data, options, report)
+    if options.sheet is not None:
+        raise ValueError("The file has no sheets. Leave out sheet=NAME.")
+    if data.startswith(NPY_MAGIC):
+        return _from_array(read_npy(data), None, None, options)
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:200]):
+        return arrange(read_parquet(data, options), options, report)
+    for opening, what in _UNREADABLE.items():
+        if re.match(opening, data[:200]):
+            raise ValueError(f"The file is {what}.")
+    return arrange(_read_text(data, options, report), options, report)
+
+
+def _read_archive(data: bytes, options: Options, report: Report) -> Grid:
+    archive = open_archive(data, options.max_bytes)
+    members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
+    if "xl/workbook.xml" in members:
+        return arrange(read_excel(data, options, report), options, report)
+    if members and all(member.endswith(".npy") for member in members):
+        return _from_array(*read_npz(archive, options, report), options)
+    tables = [m for m in members if m.lower().endswith((".csv", ".tsv", ".txt"))]
+    if not tables:
+        raise ValueError(
+            "The file is not .xlsx, .npz or a ZIP file of CSV. Save it as one of them."
+        )
+    member = choose_part(tables, options.sheet, "table")
+    report(f"Read the member {member!r}.")
+    with unpacking():
+        data = archive.read(member)
+    return arrange(_read_text(data, options, report), options, report)
+
+
+def _read_text(data: bytes, options: Options, report: Report) -> Table:
+    data = to_utf8(data, options.encoding, report)
+    start = skip_lines(data, options.skip_rows)
+    delimiter = options.delimiter or find_delimiter(data, start)
+    table = bulk.read_bulk(data, start, delimiter, options, report)
+    if table is None:
+        cells = data.count(delimiter.encode(), start) * (delimiter != " ") + data.count(b"\n")
+        require_size(8 * cells, options.max_bytes, "The table")
+        rows, lines = split_rows(data[start:], delimiter, options.skip_rows)
+        table = from_rows(rows, lines, options, report, delimiter)
+    if len(table.names) > 1 or table.style.decimal == ",":
+        fields = DELIMITERS.get(delimiter, repr(delimiter)) if len(table.names) > 1 else "lines"
+        mark = "commas" if table.style.decimal == "," else "points"
+        report(f"Fields are separated by {fields}, and decimals by {mark}.")
+    return table
+
+
+def _from_array(
+    array: np.ndarray, times: np.ndarray | None, names: np.ndarray | None, options: Options
+) -> Grid:
+    """An array has no columns of times or names: it is time by panel, or the reverse."""
+    if options.layout == "long" or options.time or options.panel or options.value:
+        raise ValueError('An array has no named columns. Its layout is "down" or "across".')
+    values = host_array(array, "The array")
+    if values.ndim not in (1, 2) or values.size == 0:
+        raise ValueError(f"The array must have the shape (n,) or (n, d), not {values.shape}.")
+    values = (
+        values[:, None] if values.ndim == 1 else values.T if options.layout == "across" else values
+    )
+    for labels, size, what in zip((times, names), values.shape, ("times", "names"), strict=True):
+        if labels is not None and labels.shape != (size,):
+            raise ValueError(
+                f"The file has {labels.size} {what} for an array of shape {array.shape}. "
+                'If its rows are panels, pass layout="across".'
+            )
+    titles = None if names is None else names.astype(str).tolist()
+    if options.columns or options.exclude:
+        titles = titles or list(map(str, range(values.shape[1])))
+        chosen = select_names(titles, options)
+        values, titles = values[:, chosen], [titles[k] for k in chosen]
+    if options.na:
+        absent = [x for x in map(NumberStyle().read, options.na) if x is not None]
+        values = np.where(np.isin(values, absent), np.nan, values)
+    axis: Times | None = None
+    if times is not None:
+        axis = read_times(
+            ["time"], [times.astype(str) if times.dtype.kind == "S" else times], options.date_order
+        )
+    return Grid(values, axis, titles, lambda row: f"row {row}")
+
+
+def _labelled(grid: Grid, report: Report) -> LabelledPanel:
+    n, d = grid.values.shape
+    labels = None if grid.times is None else grid.times.labels
+    span = "" if labels is None else f", {labels[0]} to {labels[-1]},"
+    report(f"Read {counted(n, 'time point')}{span} for {counted(d, 'panel')}.")
+    return LabelledPanel(grid.values, labels, grid.names)
