@@ -1,0 +1,92 @@
+"""The total variation fit of a panel, and its derivative through the optimality conditions."""
+
+from functools import partial
+
+from cpbackend.backend import (
+    Array,
+    arange,
+    astype,
+    compiled,
+    cond,
+    custom_gradient,
+    each_problem,
+    map_columns,
+    namespace,
+    widen,
+)
+from cpbackend.solvers.fused_lasso import attainable, on_working_set, solve, taut_string, unit_of
+from cpbackend.solvers.fused_newton import directions_of, radial_correction
+from cpbackend.solvers.fusion import WorkingSet, levels, pooled
+from cpbackend.solvers.narrowing import narrowed, one_pass
+
+
+@compiled
+def denoised(
+    Y: Array, lam: Array, weights: Array, *, tol: float, max_iter: int
+) -> tuple[Array, Array]:
+    """The fit, shaped like ``Y``, and whether it converged, for ``lam`` of shape ``(...)``."""
+    xp = namespace(Y)
+
+    def forward(Y: Array, radii: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        solution = solve(narrowed(one_pass(Y), Y)[0], radii, tol=tol, max_iter=max_iter)
+        z, penalised = solution.multipliers, xp.any(radii != 0)
+        fit = cond(penalised, lambda: _fit(Y, z), lambda: xp.asarray(Y, copy=True))
+        return (fit, solution.converged), (Y, z, penalised)
+
+    def one(Y: Array, lam: Array, weights: Array) -> tuple[Array, Array]:
+        if (fit := taut_string(Y, lam, weights)) is not None:
+            return astype(fit, Y.dtype)[:, None], xp.asarray(True)
+        return custom_gradient(forward, partial(_backward, tol), Y, lam / weights)
+
+    return each_problem(one, tuple(Y.shape[:-2]), Y, lam, weights)
+
+
+def _fit(Y: Array, multipliers: Array) -> Array:
+    """Given the multipliers, the fit is linear in the data, and the same map for each column."""
+    xp, (n, d) = namespace(Y), Y.shape
+
+    def segment_levels(Y: Array, places: WorkingSet) -> Array:
+        data = pooled(Y, places)
+        return levels(data, places, places.solve(places.gather(multipliers), data.steps))
+
+    def fit(places: WorkingSet) -> Array:
+        if d <= n:
+            unit = unit_of(widen(Y))
+            heights = astype(unit * segment_levels(widen(Y) / unit, places), Y.dtype)
+            return xp.take(heights, places.segment, axis=0)
+        index = arange(0, n, Y)
+        smoother = segment_levels(astype(index[:, None] == index, multipliers.dtype), places)
+        return map_columns(_smooth, Y, astype(smoother, Y.dtype), places.segment)
+
+    return on_working_set(multipliers > 0, multipliers, fit)
+
+
+def _smooth(block: Array, smoother: Array, segment: Array) -> Array:
+    first = block[:1, :]
+    return namespace(block).take(first + smoother @ (block - first), segment, axis=0)
+
+
+def _backward(
+    tol: float, saved: tuple[Array, ...], cotangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Gradients in the data and the radii.
+
+    With the changes held fixed, the fit's Jacobian in the data is symmetric. It smooths as `_fit`
+    does, except that each dual may only turn and not stretch; the force that holds its length is
+    the gradient in its radius.
+    """
+    Y, multipliers, penalised = saved
+    xp, cotangent = namespace(Y), cotangents[0]
+
+    def pull_back(places: WorkingSet) -> tuple[Array, Array]:
+        z, wide = places.gather(multipliers), widen(Y)
+        directions = directions_of(places.solve(z, pooled(wide / unit_of(wide), places).steps))
+        data = pooled(widen(cotangent), places)
+        duals = places.solve(z, data.steps)
+        stretch = xp.vecdot(directions, duals)
+        force, pull = radial_correction(places, z, directions, stretch, attainable(tol, z) / 100)
+        smoothed = xp.take(levels(data, places, duals - pull), places.segment, axis=0)
+        return astype(smoothed, Y.dtype), places.scatter(-force)
+
+    in_data, in_radii = on_working_set(multipliers > 0, multipliers, pull_back)
+    return xp.where(penalised, in_data, cotangent), in_radii
