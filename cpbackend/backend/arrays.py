@@ -21,6 +21,8 @@ def device(x: Array) -> Device:
 
 def is_traced(tree: Tree) -> bool:
     """Whether any array in ``tree`` is abstract, so that its value cannot be read."""
+    if is_array(tree):
+        return engine(tree).is_traced(tree)
     return any(engine(leaf).is_traced(leaf) for leaf in tree_leaves(tree))
 
 

@@ -65,12 +65,13 @@ def map_columns(
     return _sweep(_Columns(kernel, tuple(options.items())), Y, args, tree_add)[1]
 
 
-def bridge_norms(block: Array) -> Array:
+def bridge_norms(block: Array, *, fused: bool = False) -> Array:
     """Squared row norms of the running sums of the time-centred block: ``(..., n)``.
 
     This is a primitive because fusing its steps is what brings the CUSUM to memory speed.
+    ``fused`` says that the whole panel is large enough to repay loading a Numba kernel.
     """
-    return engine(block).bridge_norms(block)
+    return engine(block).bridge_norms(block, fused)
 
 
 def _sweep(

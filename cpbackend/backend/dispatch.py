@@ -19,7 +19,7 @@ def engine(tree: Tree) -> Engine:
     if known is not None:
         return known
     if isinstance(tree, tuple | list | dict) or type(tree) in RECORDS:
-        arrays = (leaf for leaf in tree_leaves(tree) if is_array(leaf))
+        arrays = filter(is_array, tree_leaves(tree))
         return engine(next(arrays, None))
     if not is_array(tree):
         return engine(np.empty(0))

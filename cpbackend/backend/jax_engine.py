@@ -66,8 +66,8 @@ class JaxEngine(Engine):
 
         return lax.platform_dependent(x, cpu=by_rows, default=at_once)
 
-    def bridge_norms(self, block: Array) -> Array:
-        at_once = super().bridge_norms
+    def bridge_norms(self, block: Array, fused: bool) -> Array:
+        at_once = partial(super().bridge_norms, fused=fused)
         if not _suits_row_scan(block, -2):
             return at_once(block)
         return lax.platform_dependent(block, cpu=_bridge_norms_by_rows, default=at_once)

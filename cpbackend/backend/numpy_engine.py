@@ -5,6 +5,7 @@ from math import prod
 
 import numpy as np
 
+from cpbackend.backend.fast import fast_kernels
 from cpbackend.backend.portable import Engine
 from cpbackend.backend.threads import map_runs
 from cpbackend.backend.trees import tree_map
@@ -39,14 +40,23 @@ class NumpyEngine(Engine):
     def prefix_sum(self, x: Array, axis: int) -> Array:
         return _accumulate(x, np.empty_like(x), axis)
 
-    def bridge_norms(self, block: Array) -> Array:
+    def bridge_norms(self, block: Array, fused: bool) -> Array:
         n = block.shape[-2]
-        sums = block - block[..., :1, :]
-        sums -= (np.full(n, 1 / n, dtype=_sum_dtype(sums, n)) @ sums)[..., None, :]
-        _accumulate(sums, sums, -2)
-        if _rows_are_contiguous(sums):
-            return np.vecdot(sums, sums)
-        return np.einsum("...ij,...ij->...i", sums, sums)
+        dtype = _sum_dtype(block, n)
+        if fused and (kernels := fast_kernels("bridge", block)) and kernels.suits(block):
+            return kernels.bridge_norms(block, dtype)
+        # With time first, a row spans the whole batch; long rows are then made contiguous.
+        rows = block if block.ndim == 2 else np.moveaxis(block, -2, 0)
+        by_rows = block.ndim > 2 or (block.shape[1] >= _LONG_ROW and dtype == block.dtype)
+        sums = np.subtract(rows, rows[0], order="C" if by_rows else "K")
+        flat = sums.reshape(n, -1)
+        flat -= np.full(n, 1 / n, dtype=dtype) @ flat
+        _accumulate(flat, flat, 0)
+        if _rows_are_contiguous(sums) and sums.shape[-1] >= _SHORT_ROW:
+            norms = np.vecdot(sums, sums)
+        else:
+            norms = np.einsum("...j,...j->...", sums, sums)
+        return norms if block.ndim == 2 else np.moveaxis(norms, 0, -1)
 
     def block_width(self, shape: tuple[int, ...]) -> int:
         n = shape[-2]
@@ -69,7 +79,7 @@ class NumpyEngine(Engine):
 
     def _sweep_problems(self, kernel: Kernel, Y: Array, merge: Merge) -> tuple[Tree, Tree]:
         """Block a batch by whole problems, which keeps rows long and totals small."""
-        count = max(1, self.block_size // 4 // prod(Y.shape[1:]))
+        count = max(1, self.block_size // 2 // prod(Y.shape[1:]))
 
         def one(start: int) -> tuple[Tree, Tree]:
             if count > 1:

@@ -68,7 +68,7 @@ class Engine:
     def prefix_sum(self, x: Array, axis: int) -> Array:
         return self.xp.cumulative_sum(x, axis=axis)
 
-    def bridge_norms(self, block: Array) -> Array:
+    def bridge_norms(self, block: Array, fused: bool) -> Array:
         offsets = block - block[..., :1, :]
         sums = self.prefix_sum(offsets - self.xp.mean(offsets, axis=-2, keepdims=True), -2)
         return self.xp.sum(sums * sums, axis=-1)

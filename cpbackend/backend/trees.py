@@ -51,9 +51,13 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
 
 def tree_leaves(tree: Tree) -> list[Array]:
     """The leaves of a tree, in order."""
-    leaves: list[Array] = []
-    tree_map(lambda leaf: leaves.append(leaf) or leaf, tree)  # type: ignore[func-returns-value]
-    return leaves
+    if type(tree) in RECORDS:
+        tree = [getattr(tree, name) for name in RECORDS[type(tree)]]
+    elif isinstance(tree, dict):
+        tree = list(tree.values())
+    elif not isinstance(tree, tuple | list):
+        return [] if tree is None else [tree]
+    return [leaf for branch in tree for leaf in tree_leaves(branch)]
 
 
 def tree_add(left: Tree, right: Tree) -> Tree:

@@ -2,6 +2,7 @@
 
 import operator
 from dataclasses import dataclass
+from math import inf
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from cpbackend.backend import (
     reduce_columns,
     to_numpy,
     wide_float,
+    zeros,
 )
 from cpbackend.backend.dispatch import is_array, is_dask
 from cpbackend.backend.host import complex_message, host_array, require_no_loss
@@ -26,6 +28,11 @@ from cpbackend.stats.summary import Summary
 
 #: How much of the data a method needs: all at once, columns in turn, or only their summary.
 Needs = Literal["array", "columns", "summary"]
+
+#: Sums of squares below this, by the bits of their float, have lost digits to underflow.
+_SQUARES_FLOOR = {
+    info.bits: float(info.smallest_normal / info.eps) for info in map(np.finfo, ("f4", "f8"))
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,8 @@ class Panel:
     is_1d: bool = False
     times: Labels | None = None
     names: Labels | None = None
+    #: Whether the method skips NaNs, so that they are never the cause of a bad result.
+    gaps: bool = False
 
     def output(self, x: Array) -> Array:
         """``x`` in the floating dtype of the input."""
@@ -56,8 +65,7 @@ class Panel:
         It spares a pass over the data, which is then read only to say what is wrong.
         """
         if witness is None:
-            is_summary = isinstance(self.values, Summary)
-            witness = self.values.gram if is_summary else reduce_columns(_zero_or_nan, self.values)
+            witness = self._witness()
         xp = namespace(witness)
         valid = xp.all(xp.isfinite(witness), axis=tuple(range(len(self.batch), witness.ndim)))
         if not is_traced(valid) and not to_numpy(valid).all():
@@ -68,12 +76,14 @@ class Panel:
         """`check` by sums of squares, ``(..., m)``, and refuse units that underflow in them."""
         xp = namespace(squares)
         largest = xp.max(self.output(squares), axis=-1)
+        floor = _SQUARES_FLOOR[32 if largest.dtype == xp.float32 else 64]
+        sound = (largest >= floor) & (largest < inf)
+        if not is_traced(sound) and to_numpy(sound).all():
+            return sound
         valid = self.check(largest)
-        info = xp.finfo(largest.dtype)
-        faint = largest < info.smallest_normal / info.eps
-        if not isinstance(self.values, Summary) and not is_traced(faint) and to_numpy(faint).any():
+        if not is_traced(valid) and not isinstance(self.values, Summary):
             varies = reduce_columns(_varies, self.values, merge=operator.or_)
-            if to_numpy(faint & varies).any():
+            if to_numpy(varies & ~sound).any():
                 raise ValueError(self._out_of_range("small"))
         return valid
 
@@ -85,12 +95,18 @@ class Panel:
             words += f" of panel {panel if self.names is None else self.names[panel]!r}"
         return f"{words} in problem {problem}" if problem else words
 
+    def _witness(self) -> Array:
+        if isinstance(self.values, Summary):
+            return self.values.gram
+        return reduce_columns(_infinite_if_bad, self.values, gaps=self.gaps)
+
     def _diagnosis(self) -> str:
         if isinstance(self.values, Summary):
             return f"The summary {self.name} is not finite, or too large for its dtype."
         found = find_bad_values(self.values)
         for kind, (word, remedy) in enumerate(_BAD_VALUES):
-            if total := int(found.count[..., kind].sum()):
+            total = int(found.count[..., kind].sum())
+            if total and not (self.gaps and kind == 0):
                 rows, panels = found.row[..., kind], found.panel[..., kind]
                 problem = tuple(map(int, np.unravel_index(np.argmin(rows), rows.shape)))
                 place = self.place((*problem, int(rows[problem]), int(panels[problem])))
@@ -113,8 +129,13 @@ _BAD_VALUES = (
 )
 
 
-def as_panel(data: Any, *, name: str = "Y", min_rows: int = 2, needs: Needs = "array") -> Panel:
-    """Check the kind and shape of ``data``, and bring it to floating ``(..., n, d)`` form."""
+def as_panel(
+    data: Any, *, name: str = "Y", min_rows: int = 2, needs: Needs = "array", gaps: bool = False
+) -> Panel:
+    """Check the kind and shape of ``data``, and bring it to floating ``(..., n, d)`` form.
+
+    ``gaps`` is for a method that skips NaNs. The masked entries of an array then become NaN.
+    """
     times = names = None
     is_bare = is_array(data) or is_dask(data) or isinstance(data, ColumnSource | Summary)
     if not is_bare and (labelled := from_frame(data, name)) is not None:
@@ -144,6 +165,8 @@ def as_panel(data: Any, *, name: str = "Y", min_rows: int = 2, needs: Needs = "a
             raise TypeError(f"{name} is read in blocks, but this function needs it in memory.")
         prototype, shape = data.prototype, data.shape
     else:
+        if gaps and isinstance(data, np.ma.MaskedArray):
+            data = np.where(np.ma.getmaskarray(data), np.nan, as_floating(data.data, name))
         data = as_floating(data, name)
         if data.ndim == 0:
             raise ValueError(f"{name} is a single number. Pass an array of shape (n,) or (n, d).")
@@ -162,11 +185,13 @@ def as_panel(data: Any, *, name: str = "Y", min_rows: int = 2, needs: Needs = "a
     for labels, size, what in ((times, n, "time labels"), (names, d, "panel names")):
         if labels is not None and size not in (len(labels), UNKNOWN_WIDTH):
             raise ValueError(f"{name} has {len(labels)} {what} where its shape calls for {size}.")
-    return Panel(data, prototype, tuple(batch), n, d, name, is_1d, times, names)
+    return Panel(data, prototype, tuple(batch), n, d, name, is_1d, times, names, gaps)
 
 
 def as_floating(data: Any, name: str) -> Array:
     """``data`` as a float32 or float64 array, in its own library if it has one."""
+    if type(data) is np.ndarray and data.dtype.char in "df" and data.dtype.isnative:
+        return data
     if isinstance(data, np.ndarray | np.generic) or not is_array(data):
         data = host_array(data, name)
     xp = namespace(data)
@@ -190,8 +215,10 @@ def _bits(x: Array) -> int:
     return (xp.iinfo if xp.isdtype(x.dtype, "integral") else xp.finfo)(x.dtype).bits
 
 
-def _zero_or_nan(block: Array) -> Array:
-    return namespace(block).sum(block * 0, axis=(-2, -1))
+def _infinite_if_bad(block: Array, *, gaps: bool) -> Array:
+    xp = namespace(block)
+    clean = xp.all(~xp.isinf(block) if gaps else xp.isfinite(block), axis=(-2, -1))
+    return xp.where(clean, zeros((), block), inf)
 
 
 def _varies(block: Array) -> Array:

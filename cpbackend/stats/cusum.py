@@ -1,6 +1,9 @@
 """Centred running sums, and the unweighted CUSUM statistic."""
 
+from math import prod
+
 from cpbackend.backend import (
+    UNKNOWN_WIDTH,
     Array,
     ColumnSource,
     arange,
@@ -12,6 +15,9 @@ from cpbackend.backend import (
     widen,
 )
 from cpbackend.stats.summary import Summary
+
+#: From this many values, the CUSUM is worth a compiled kernel.
+_FUSED_SIZE = 2**25
 
 
 def centred(Y: Array) -> Array:
@@ -30,7 +36,8 @@ def squared_sums(Y: Array | ColumnSource | Summary) -> Array:
     """The squared row norms of `centred_sums`, in the widest float: ``(..., n - 1)``."""
     if isinstance(Y, Summary):
         return summed_blocks(Y.gram)
-    return reduce_columns(_squared_sums, Y)[..., :-1]
+    fused = _FUSED_SIZE <= prod(Y.shape) < UNKNOWN_WIDTH
+    return reduce_columns(_squared_sums, Y, fused=fused)[..., :-1]
 
 
 @compiled
@@ -46,5 +53,5 @@ def summed_blocks(gram: Array) -> Array:
     return xp.abs(xp.where(arange(1, n, gram) <= n // 2, leading, trailing))
 
 
-def _squared_sums(block: Array) -> Array:
-    return widen(bridge_norms(block))
+def _squared_sums(block: Array, *, fused: bool) -> Array:
+    return widen(bridge_norms(block, fused=fused))
