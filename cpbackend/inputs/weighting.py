@@ -1,5 +1,6 @@
 """The ``weights=`` argument."""
 
+import warnings
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,13 +26,24 @@ from cpbackend.stats.weights import standard_weights, stationary_weights
 
 Weights: TypeAlias = Literal["simple", "standard", "auto"] | Array
 
-#: Past this many time points, a pass for each lag costs less than the Gram matrix.
+#: Past this many time points, a pass for the noise and one for the CUSUM cost less than one for
+#: the Gram matrix.
 _GRAM_ROWS = 2000
 
 
 class Weighting(NamedTuple):
     weights: Array  #: ``(n - 1,)`` or ``(..., n - 1)``, in the widest float
     fell_back: Array  #: where "auto" had to use the standard weights
+
+    def announced(self, cause: str = "The estimated variance of the CUSUM") -> Array:
+        """The weights, for a result with no flags: a fall-back warns, or is NaN under a trace."""
+        xp = namespace(self.weights)
+        if is_traced(self.fell_back):
+            return xp.where(self.fell_back[..., None], xp.nan, self.weights)
+        if to_numpy(self.fell_back).any():
+            message = f"{cause} was not positive everywhere, so the standard weights were used."
+            warnings.warn(message, RuntimeWarning, stacklevel=4)  # past the function and `supports`
+        return self.weights
 
 
 def is_auto(weights: Weights) -> bool:

@@ -1,16 +1,21 @@
 """Serial dependence of the noise, estimated from the variogram without knowing the changes.
 
 The variogram at lag r is ``E |e[j + r] - e[j]|^2``, summed over panels. Differences ignore each
-panel's level, and a change spoils only the r differences that straddle it.
+panel's level, and a change spoils only the r differences that straddle it. A strong change shows
+at lag 1, and those differences are left out. Faint changes add a straight line, which is not
+taken as evidence of dependence.
 """
+
+from math import inf, pi
+from typing import NamedTuple
 
 from cpbackend.backend import (
     Array,
     ColumnSource,
     arange,
+    astype,
     compiled,
     like,
-    median,
     namespace,
     pad,
     prefix_sum,
@@ -20,74 +25,82 @@ from cpbackend.backend import (
 from cpbackend.stats.summary import Summary
 
 MAX_LAG = 24
-#: A longer series is sampled at this many evenly spaced starting points.
-_MAX_STARTS = 4096
+#: A series is read in at most `_MAX_RUNS` evenly spread runs of about `_RUN` rows.
+_RUN = 128
+_MAX_RUNS = 32
 #: Lags past the bandwidth that are averaged into the variogram's plateau.
 _PLATEAU = 4
-#: Standard errors by which a lag must differ from the plateau to count as dependence.
-_EVIDENCE = 4.0
-#: Distances further than this many median absolute deviations from the median are clipped.
-_CLIP = 4.0
+#: Standard errors by which lags 1, 2, ... must differ from the plateau to count as dependence.
+#: The first lags are the likeliest to have some, and the cheapest to be wrong about.
+_EVIDENCE = (2.75, 3.25, 3.75, 4.0)
+#: The steepest rise per lag that is put down to changes, in standard deviations of a squared step:
+#: that of one change in ten rows, each just small enough to go unseen.
+_STEEPEST = 0.5
+#: Distances under this many roundings of the Gram matrix's largest entry count as zero.
+_ROUNDINGS = 32
+
+
+class _Variogram(NamedTuple):
+    """Moments of the squared distances at lags 1, 2, ...: each ``(..., lags)``."""
+
+    pairs: Array
+    mean: Array
+    scatter: Array  #: the sum of squares about the mean
 
 
 def lag_count(n: int) -> int:
-    """Lags to examine. At most a quarter of the pairs then straddle any one change."""
-    return max(1, min(MAX_LAG, n // 5))
+    """Lags to examine: a fifth of the series, or up to half of a very short one."""
+    return max(1, min(MAX_LAG, n // 5), min(_PLATEAU, (n - 1) // 2))
 
 
 def autocovariance(Y: Array | ColumnSource | Summary, *, bandwidth: int | None = None) -> Array:
     """The noise's autocovariance at lags 0, 1, ..., summed over panels and zero past a bandwidth.
 
     By default the bandwidth is the last lag with clear evidence of dependence, so white noise,
-    and too little data, give zero at every lag but the first.
+    and too little data, give zero at every lag but the first. Data that repeats its last row
+    three times in four is taken for steps without noise.
     """
     n = Y.n if isinstance(Y, Summary) else Y.shape[-2]
     lags = lag_count(n) if bandwidth is None else min(n - 1, bandwidth + _PLATEAU)
     if isinstance(Y, Summary):
-        distances = gram_distances(Y.gram, lags=lags)
+        eps = float(namespace(Y.gram).finfo(Y._prototype.dtype).eps)
+        distances = gram_distances(Y.gram, lags=lags, eps=eps)
     else:
         distances = reduce_columns(_distances, Y, lags=lags)
     return banded_autocovariance(distances, bandwidth=bandwidth)
 
 
 @compiled
-def gram_distances(gram: Array, *, lags: int) -> Array:
-    """``|Y[j + r] - Y[j]|^2`` for ``r = 1, ..., lags`` and ``j < n - lags``: ``(..., lags, j)``."""
-    xp, n = namespace(gram), gram.shape[-1]
-    starts = arange(0, n - lags, gram)
-    ends = starts + arange(1, lags + 1, gram)[:, None]
-    flat = xp.reshape(gram, (*gram.shape[:-2], n * n))
+def gram_distances(gram: Array, *, lags: int, eps: float | None = None) -> Array:
+    """``|Y[j + r] - Y[j]|^2`` for ``0 < r <= lags`` and j in `sampled_runs`: ``(..., lags, j)``.
 
-    def entries(index: Array) -> Array:
-        picked = xp.take(flat, xp.reshape(index, (-1,)), axis=-1)
-        return xp.reshape(picked, (*gram.shape[:-2], *index.shape))
-
-    return (
-        entries(starts[None, :] * (n + 1))
-        + entries(ends * (n + 1))
-        - 2 * entries(starts * n + ends)
-    )
+    An infinite distance parts one run from the next. ``eps`` is the precision that the products
+    were taken in, if not that of ``gram``.
+    """
+    runs = [gram[..., run, run] for run in sampled_runs(gram.shape[-1], lags)]
+    return _run_distances(namespace(gram).stack(runs, axis=-3), lags, eps)
 
 
 @compiled
 def banded_autocovariance(distances: Array, *, bandwidth: int | None = None) -> Array:
-    """`autocovariance` from the squared distances of `gram_distances`."""
+    """`autocovariance` from squared distances like those of `gram_distances`, at successive j."""
     xp, lags = namespace(distances), distances.shape[-2]
-    variogram, error = _clipped_mean(distances)
-    lag = arange(1, lags + 1, distances)
-    # Row h averages the lags just past h, so plateaus[h] is the sill if the bandwidth is h.
-    window = like((lag > lag[:, None] - 1) & (lag < lag[:, None] + _PLATEAU), distances)
-    plateaus = variogram @ (window / xp.sum(window, axis=-1, keepdims=True)).mT
+    fence = _fence(distances[..., 0, :])
+    unit = xp.where(fence > 0, fence, 1.0)  # so that squaring these squares cannot overflow
+    variogram = _between_changes(distances / unit[..., None], fence / unit)
+    lag = arange(1, lags + 1, distances, distances.dtype)
+    # Column h marks the lags just past h, whose mean is the sill if the bandwidth is h.
+    window = like((lag[:, None] >= lag) & (lag[:, None] < lag + _PLATEAU), distances)
+    plateaus = _ratio((variogram.pairs * variogram.mean) @ window, variogram.pairs @ window)
     if bandwidth is None:
-        departs = xp.abs(variogram[..., :-1] - plateaus[..., 1:]) > _EVIDENCE * error[..., :-1]
-        band = xp.max(pad(xp.where(departs, lag[:-1], 0), 1), axis=-1, keepdims=True)
+        dependent = _departs(variogram, plateaus, window)
     else:
-        band = like(bandwidth, lag)
+        dependent = (lag[:-1] <= bandwidth) & (variogram.pairs[..., 1:] > 0)
+    band = xp.max(pad(xp.where(dependent, lag[:-1], 0.0), 1), axis=-1, keepdims=True)
     sill = xp.sum(xp.where(lag == band + 1, plateaus, 0.0), axis=-1, keepdims=True)
-    covariances = xp.where(lag <= band, (sill - variogram) / 2, 0.0)[..., :-1]
-    # No noise has a negative long-run variance; an estimate that does is raised to zero.
-    variance = xp.maximum(sill / 2, -2 * xp.sum(covariances, axis=-1, keepdims=True))
-    return xp.concat([variance, covariances], axis=-1)
+    covariances = xp.where(lag <= band, (sill - variogram.mean) / 2, 0.0)[..., :-1]
+    variance = xp.maximum(sill / 2, _least_variance(covariances))
+    return unit * xp.concat([variance, covariances], axis=-1)
 
 
 def mean_square_gain(autocovariance: Array, n: int) -> Array:
@@ -109,23 +122,109 @@ def mean_square_gain(autocovariance: Array, n: int) -> Array:
     return namespace(band).concat([within, beyond], axis=-1)
 
 
+def sampled_runs(n: int, lags: int) -> list[slice]:
+    """The rows that the estimate reads: runs of one length that do not overlap."""
+    longest = max(_RUN, 4 * lags)
+    count = min(_MAX_RUNS, -(-n // longest))
+    length = min(longest, n // count)
+    starts = (k * (n - length) // max(1, count - 1) for k in range(count))
+    return [slice(start, start + length) for start in starts]
+
+
 def _distances(block: Array, *, lags: int) -> Array:
-    xp, starts = namespace(block), block.shape[-2] - lags
-    stride = -(-starts // _MAX_STARTS)
-    steps = (
-        block[..., r : r + starts : stride, :] - block[..., :starts:stride, :]
-        for r in range(1, lags + 1)
-    )
-    return widen(xp.stack([xp.sum(step * step, axis=-1) for step in steps], axis=-2))
+    # A small Gram matrix for each run is several times faster than a pass for each lag.
+    runs = [block[..., run, :] for run in sampled_runs(block.shape[-2], lags)]
+    offsets = widen(namespace(block).stack([run - run[..., :1, :] for run in runs], axis=-3))
+    return _run_distances(offsets @ offsets.mT, lags, None)
 
 
-def _clipped_mean(values: Array) -> tuple[Array, Array]:
-    """A mean along the last axis that a few large values cannot move, and its standard error."""
-    xp = namespace(values)
-    middle = median(values)[..., None]
-    reach = _CLIP * median(xp.abs(values - middle))[..., None]
-    # In units of the reach, so that squaring these squares cannot overflow.
-    unit = xp.where(reach > 0, reach, 1.0)
-    clipped = xp.minimum(xp.maximum(values - middle, -reach), reach) / unit
-    error = xp.std(clipped, axis=-1) / values.shape[-1] ** 0.5
-    return middle[..., 0] + unit[..., 0] * xp.mean(clipped, axis=-1), unit[..., 0] * error
+def _run_distances(grams: Array, lags: int, eps: float | None) -> Array:
+    """Pairs that would pass the end of a run stop at its last row, and are never used."""
+    xp, length = namespace(grams), grams.shape[-1]
+    starts = arange(0, length - 1, grams)
+    ends = xp.minimum(starts + arange(1, lags + 1, grams)[:, None], length - 1)
+    norms = xp.linalg.diagonal(grams)
+    products = _gather(xp.reshape(grams, (*grams.shape[:-2], -1)), starts * length + ends)
+    distances = norms[..., None, :-1] + _gather(norms, ends) - 2 * products
+    rounding = _ROUNDINGS * (eps or xp.finfo(grams.dtype).eps) * xp.max(norms, axis=-1)
+    distances = xp.where(distances < rounding[..., None, None], 0.0, distances)
+    if grams.shape[-3] == 1:
+        return distances[..., 0, :, :]
+    return xp.concat(xp.unstack(pad(distances, after=1, value=inf), axis=-3), axis=-1)
+
+
+def _fence(steps: Array) -> Array:
+    """The squared step from one row to the next above which it is a change: ``(..., 1)``.
+
+    This is Tukey's fence on a root scale, where noise is near normal for few panels or many.
+    """
+    xp = namespace(steps)
+    ordered = xp.sort(steps, axis=-1, stable=False)
+    least, last = ordered[..., :1], ordered.shape[-1] - 1
+    low, high = (xp.sqrt(ordered[..., k : k + 1] - least) for k in (last // 10, 3 * last // 4))
+    return least + (high + 2 * (high - low)) ** 2
+
+
+def _between_changes(distances: Array, fence: Array) -> _Variogram:
+    """The variogram of the pairs of rows with no step above ``fence`` between them."""
+    xp, (lags, steps) = namespace(distances), distances.shape[-2:]
+    cuts = astype(distances[..., 0, :] > fence, xp.float32)
+    piece = pad(pad(prefix_sum(cuts, axis=-1), 1), after=lags, value=-1)
+    ends = arange(0, steps, cuts) + arange(1, lags + 1, cuts)[:, None]
+    kept = _gather(piece, ends) == piece[..., None, :steps]
+    pairs = astype(xp.count_nonzero(kept, axis=-1), distances.dtype)
+    mean = _ratio(xp.sum(xp.where(kept, distances, 0.0), axis=-1), pairs)
+    deviations = xp.where(kept, distances - mean[..., None], 0.0)
+    return _Variogram(pairs, mean, xp.vecdot(deviations, deviations))
+
+
+def _departs(variogram: _Variogram, plateaus: Array, window: Array) -> Array:
+    """Whether each lag but the last clearly differs from the plateau of those after it."""
+    xp, lags = namespace(plateaus), plateaus.shape[-1]
+    pairs, mean, scatter = (moment[..., :-1] for moment in variogram)
+    later = window[:, 1:]
+    later_pairs = variogram.pairs @ later
+    spread = xp.sqrt(_ratio(scatter + variogram.scatter @ later, pairs + later_pairs))
+    # As in Student's t, a spread that comes from a handful of pairs needs a wider margin.
+    error = spread * xp.sqrt(_ratio(later_pairs + 8, later_pairs * pairs))
+    evidence = like((_EVIDENCE + _EVIDENCE[-1:] * lags)[: lags - 1], mean)
+    rise = plateaus[..., 1:] - mean
+    excused = _slope_of_changes(variogram) * (_PLATEAU + 1) / 2
+    return (xp.maximum(rise - excused, -rise) > evidence * error) & (later_pairs >= _PLATEAU)
+
+
+def _slope_of_changes(variogram: _Variogram) -> Array:
+    """The rise per lag that faint changes may account for, read off the far lags: ``(..., 1)``."""
+    xp, lags = namespace(variogram.mean), variogram.mean.shape[-1]
+    pairs, mean = variogram.pairs[..., lags // 2 :], variogram.mean[..., lags // 2 :]
+
+    def average(x: Array) -> Array:
+        return _ratio(*(xp.sum(y, axis=-1, keepdims=True) for y in (pairs * x, pairs)))
+
+    lag = arange(lags // 2, lags, mean, mean.dtype)
+    lag = lag - average(lag)
+    slope = _ratio(average(lag * (mean - average(mean))), average(lag * lag))
+    steepest = _STEEPEST * xp.sqrt(_ratio(variogram.scatter[..., :1], variogram.pairs[..., :1]))
+    return xp.minimum(xp.maximum(slope, 0.0), steepest)
+
+
+def _least_variance(covariances: Array) -> Array:
+    """The least variance that a series with these covariances at lags 1, 2, ... can have.
+
+    Any less, and its spectrum would be negative at some frequency.
+    """
+    xp, lags = namespace(covariances), covariances.shape[-1]
+    frequency = arange(0, 4 * lags + 1, covariances, covariances.dtype) * (pi / max(1, 4 * lags))
+    waves = xp.cos(arange(1, lags + 1, covariances, covariances.dtype)[:, None] * frequency)
+    return -2 * xp.min(covariances @ waves, axis=-1, keepdims=True)
+
+
+def _gather(x: Array, index: Array) -> Array:
+    """``x[..., index]``."""
+    xp = namespace(x)
+    return xp.reshape(xp.take(x, xp.reshape(index, (-1,)), axis=-1), (*x.shape[:-1], *index.shape))
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """``top / bottom``, kept finite where there was nothing to count."""
+    return top / namespace(bottom).where(bottom > 0, bottom, 1.0)
