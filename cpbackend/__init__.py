@@ -1,12 +1,19 @@
 """Common change points in huge panels, on NumPy, JAX or CuPy."""
 
-from cpbackend import simulate, weights
+from cpbackend import datasets, functional, simulate, theory, weights
 from cpbackend.arrays import covariance, cusum, panel_cusums, summarize
 from cpbackend.backend import BackendUnavailableError, asarray, available_backends
+from cpbackend.estimators.denoise import tv_denoise
+from cpbackend.estimators.detect import detect
+from cpbackend.estimators.lasso import group_fused_lasso, group_fused_lasso_path, lambda_max
 from cpbackend.estimators.locate import locate
+from cpbackend.estimators.regression import regression_breaks, regression_cusum_test
+from cpbackend.estimators.sbs import sbs, sbs_mvts
 from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.io.read import read_panel
 from cpbackend.result import Segmentation
 from cpbackend.stats.summary import Summary
+from cpbackend.streaming import stream
 
 __version__ = "0.1.0"
 
@@ -19,9 +26,23 @@ __all__ = [
     "available_backends",
     "covariance",
     "cusum",
+    "datasets",
+    "detect",
+    "functional",
+    "group_fused_lasso",
+    "group_fused_lasso_path",
+    "lambda_max",
     "locate",
     "panel_cusums",
+    "read_panel",
+    "regression_breaks",
+    "regression_cusum_test",
+    "sbs",
+    "sbs_mvts",
     "simulate",
+    "stream",
     "summarize",
+    "theory",
+    "tv_denoise",
     "weights",
 ]

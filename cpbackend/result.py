@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from cpbackend import tables
 from cpbackend.backend import (
     Array,
     arange,
@@ -18,6 +19,7 @@ from cpbackend.backend import (
 )
 from cpbackend.inputs.gate import Panel
 from cpbackend.inputs.labelled import Labels
+from cpbackend.tables import Mover
 
 #: The change point in a slot that holds none.
 NO_CHANGE = -1
@@ -192,6 +194,29 @@ class Segmentation:
         notes = [flag.note for flag, raised in self._flags.items() if to_numpy(raised).any()]
         return tuple(notes if to_numpy(self.valid).all() else [_INVALID, *notes])
 
+    def movers(self, change: int, top: int = 10) -> list[Mover]:
+        """The panels that contributed most to the change point ``change``, largest first.
+
+        Examples
+        --------
+        >>> import cpbackend as cpb
+        >>> Y = np.random.default_rng(0).normal(size=(60, 100))
+        >>> Y[40:, 7] += 5
+        >>> [(mover.panel, round(mover.jump)) for mover in cpb.detect(Y).movers(40, top=1)]
+        [(7, 5)]
+        """
+        return tables.movers(self, change, top)
+
+    def to_frame(self, library: Literal["pandas", "polars"] | None = None) -> Any:
+        """A data frame with a row for each change: by default pandas, or else Polars."""
+        return tables.to_frame(self, library)
+
+    def plot(self, Y: Any, **options: Any) -> Any:
+        """A Matplotlib figure of the changes in ``Y``, the data that this result came from."""
+        from cpbackend.plotting import plot
+
+        return plot(self, Y, **options)
+
     def _time(self, row: int) -> Any:
         return row if self._times is None else self._times[row]
 
@@ -203,10 +228,7 @@ class Segmentation:
         return slots[(slice(None),) * (points.ndim - 1) + (slice(0, count), ...)]
 
     def __repr__(self) -> str:
-        if is_traced(self.valid):
-            return f"Segmentation(method={self.method!r}, n={self.n}, traced)"
-        points = to_numpy(self.changepoints).tolist()
-        return f"Segmentation(method={self.method!r}, n={self.n}, changepoints={points})"
+        return tables.describe(self)
 
 
 _INVALID = "The result is invalid: the traced input held NaN, infinity or a bad argument."

@@ -4,13 +4,14 @@ import importlib
 import unicodedata
 from collections.abc import Mapping, Sequence
 from datetime import datetime, time
+from functools import partial
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cpbackend.backend import is_traced, to_numpy
-from cpbackend.inputs.arguments import choice
+from cpbackend.inputs.arguments import choice, integer
 from cpbackend.inputs.dates import coarsest
 
 if TYPE_CHECKING:
@@ -19,6 +20,37 @@ if TYPE_CHECKING:
 _LIBRARIES = ("pandas", "polars")
 _REPR_ROWS = 12
 _NAME_WIDTH = 28
+
+
+class Mover(NamedTuple):
+    """A panel's part in a change."""
+
+    panel: int
+    name: Any  #: the panel's number if the input had no names
+    jump: float | None  #: its mean after the change less its mean before, in its own units
+    contribution: float
+
+
+def movers(result: "Segmentation", change: int, top: int) -> list[Mover]:
+    """The panels that contributed most to one change, largest first."""
+    if result.contributions is None:
+        raise ValueError(f"{result.method} does not say which panels moved. Use detect.")
+    points = to_numpy(result.changepoints).tolist()
+    if result.changepoints.ndim > 1:
+        raise ValueError("This result is a batch of problems. Read its contributions and jumps.")
+    if (change := integer(change, "change")) not in points:
+        raise ValueError(f"change must be one of the change points {points}, not {change}.")
+    slot = points.index(change)
+    shares = to_numpy(result.contributions[slot, :])
+    jumps = None if result.jumps is None else to_numpy(result.jumps[slot, :])
+    return [
+        Mover(j, _name(result, j), None if jumps is None else float(jumps[j]), float(shares[j]))
+        for j in _leaders(shares, integer(top, "top", low=1))
+    ]
+
+
+def _name(result: "Segmentation", panel: int) -> Any:
+    return panel if result._names is None else result._names[panel]
 
 
 def change_columns(result: "Segmentation", top: int = 3) -> dict[str, list[Any]]:
@@ -32,9 +64,7 @@ def change_columns(result: "Segmentation", top: int = 3) -> dict[str, list[Any]]
     def labels(rows: list[int]) -> list[Any]:
         return [result._time(row) for row in rows]
 
-    def name(panel: int) -> Any:
-        return panel if result._names is None else result._names[panel]
-
+    name = partial(_name, result)
     columns: dict[str, list[Any]] = {}
     if points.ndim > 1:
         problems = np.argwhere(used)[:, :-1].tolist()

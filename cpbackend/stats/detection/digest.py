@@ -1,0 +1,95 @@
+"""One pass over the columns, which keeps all that the search needs of them."""
+
+from typing import NamedTuple
+
+from cpbackend.backend import Array, ColumnSource, astype, namespace, pad, sweep, widen
+from cpbackend.stats.detection.standardize import standardized, typical_size
+from cpbackend.stats.detection.windows import Windows, grid, reaches, running_sums
+from cpbackend.stats.summary import double_centred, gram_factor, prefers_gram
+
+#: Panels that are followed one by one, for changes that the sum over all panels would bury.
+SUSPECTS = 32
+_SHORTEST_SCREEN = 8
+
+
+class Digest(NamedTuple):
+    values: Array  #: ``(n, m)``, m ≤ n: the standardised panels, up to a rotation
+    suspects: Array  #: ``(n, s)``: the standardised panels that look most changed on their own
+    active: Array  #: the number of panels that are not constant
+    coverage: Array  #: the share of values that were observed
+    rounding: Array  #: the variance, summed over panels, that rounding alone could explain
+
+
+class _Tally(NamedTuple):
+    gram: Array
+    suspects: Array
+    scores: Array
+    counts: Array  #: active panels, panels, and their observed share summed
+
+
+def digest(Y: Array | ColumnSource, *, gaps: bool) -> Digest:
+    """Reduce one ``(n, d)`` panel. ``rounding`` is not finite if a value was not."""
+    (n, d), wide = Y.shape, prefers_gram(Y)
+    followed = 0 if d == 1 else min(d, SUSPECTS)
+    tally, columns = sweep(_tally, Y, merge=_merge, gaps=gaps, wide=wide, followed=followed)
+    xp = namespace(tally.counts)
+    eps = float(xp.finfo(tally.suspects.dtype).eps)
+    if wide:
+        values = gram_factor(double_centred(tally.gram))
+        rounding = 8 * eps * xp.linalg.trace(tally.gram) / n
+    else:
+        values = widen(columns)
+        values = values - xp.mean(values, axis=0)
+        # Running sums reach n times the values, so the mean of a short window errs by as much.
+        blur = 4 * eps + n * float(xp.finfo(values.dtype).eps)
+        rounding = blur**2 * xp.sum(values * values) / n
+    active, panels, observed = xp.unstack(tally.counts)
+    return Digest(values, widen(tally.suspects), active, observed / panels, rounding)
+
+
+def _tally(block: Array, *, gaps: bool, wide: bool, followed: int) -> tuple[_Tally, Array]:
+    xp = namespace(block)
+    values = standardized(block, gaps=gaps)
+    active = astype(xp.any(values != 0, axis=0), block.dtype)
+    panels = xp.ones_like(active)
+    observed = 1 - xp.mean(astype(xp.isnan(block), block.dtype), axis=0) if gaps else panels
+    counts = xp.sum(widen(xp.stack([active, panels, observed])), axis=1)
+    scores = _suspicion(values) if followed else active
+    short = max(0, followed - block.shape[1])
+    suspects, scores = _strongest(
+        pad(values, 0, short) if short else values, pad(scores, 0, short), followed
+    )
+    if wide:
+        return _Tally(widen(values @ values.mT), suspects, scores, counts), None
+    return _Tally(None, suspects, scores, counts), values
+
+
+def _merge(a: _Tally, b: _Tally) -> _Tally:
+    xp = namespace(a.scores)
+    suspects, scores = _strongest(
+        xp.concat([a.suspects, b.suspects], axis=1),
+        xp.concat([a.scores, b.scores]),
+        a.scores.shape[0],
+    )
+    gram = None if a.gram is None else a.gram + b.gram
+    return _Tally(gram, suspects, scores, a.counts + b.counts)
+
+
+def _strongest(values: Array, scores: Array, count: int) -> tuple[Array, Array]:
+    xp = namespace(values)
+    order = xp.argsort(-scores)[:count]
+    return xp.take(values, order, axis=1), xp.take(scores, order)
+
+
+def _suspicion(values: Array) -> Array:
+    """Each panel's largest gain over a coarse set of windows, discounted if the panel wanders."""
+    xp, n = namespace(values), values.shape[0]
+    splits = {reach: grid(2 * reach, n, values) for reach in reaches(_SHORTEST_SCREEN, n)}
+    scales = (Windows(0 * at, at, 0 * at + n).within(reach) for reach, at in splits.items())
+    windows = Windows(*map(xp.concat, zip(*scales, strict=True)))
+    gain = xp.max(windows.gains(running_sums(values)), axis=0)
+    # Without the discount, a few random walks would take every place.
+    lag = min(_SHORTEST_SCREEN, n // 4)
+    moves = xp.abs(values[lag::2, :] - values[: n - lag : 2, :])
+    wander = typical_size(moves, moves.shape[0], rounds=1) / 1.4
+    return gain / xp.maximum(wander, 1.0) ** 4

@@ -1,0 +1,175 @@
+"""The test of a change in a window.
+
+A channel's gain over its expected gain is about F-distributed under no change. *Evidence* is minus
+the logarithm of the number of windows and channels in which noise alone would do as well.
+"""
+
+from typing import NamedTuple
+
+from cpbackend.backend import Array, namespace
+from cpbackend.stats.detection.channels import Channels
+from cpbackend.stats.detection.effects import Observed
+from cpbackend.stats.detection.noise import Noise
+from cpbackend.stats.detection.windows import Windows
+
+#: Overlapping windows act as this many independent tests for each row; set by simulation.
+_TESTS_PER_ROW = 3.0
+#: Estimated units bias the expected gain by up to about this over n, which no d averages away.
+_BIAS = 1.0
+#: A drift is excused this many times its expected gain.
+_DRIFT_ALLOWANCE = 12.0
+#: One panel alone needs this many rows on either side, since its outliers can come in pairs.
+_LONE_SIDE = 4
+#: Rows beyond a window that help to tell how volatile it is.
+_SURROUNDINGS = 6
+#: Standard deviations of a local variance that are put down to chance.
+_CHANCE = 1.25
+
+
+class Comparison(NamedTuple):
+    """What was seen, and what noise would give, by window and channel."""
+
+    gain: Array
+    expected: Array
+    left: Array
+    right: Array
+
+
+def compare(channels: Channels, noise: Noise, windows: Windows) -> Comparison:
+    xp = namespace(channels.values)
+    gain = channels.pooled(windows.gains(channels.sums))
+    left, right = windows.sides(gain)
+    calm = xp.maximum(_stationary_gain(noise, windows), channels.rounding)
+    expected = xp.maximum(
+        calm * _volatility(channels, noise, windows, left, right),
+        calm + _outliers(channels, noise, windows, left, right),
+    )
+
+    # A suspect was picked for its luck, so it is held to the dependence of the bulk at least.
+    typical = calm[:, :1] / xp.maximum(noise.step[0], channels.rounding)
+    lone = xp.where(channels.is_suspect, xp.maximum(noise.step, 1.0), 0.0)
+    expected = xp.maximum(expected, typical * lone)
+
+    one_panel = expected[:, :1] / channels.dimension[0]
+    wandering = xp.maximum(expected[:, channels.drifts] - 2 * one_panel, 0.0)
+    excused = xp.minimum(gain[:, channels.drifts], _DRIFT_ALLOWANCE * wandering)
+    leaked = gain[:, channels.factors] * channels.leaks
+    return Comparison(_added_to_bulk(gain, -excused), _added_to_bulk(expected, leaked), left, right)
+
+
+def evidence(channels: Channels, noise: Noise, seen: Comparison) -> Array:
+    """The evidence for a change in each window, by channel."""
+    xp, (gain, expected, left, right) = namespace(channels.values), seen
+    size = left * right / (left + right)
+    is_suspect = channels.is_suspect
+
+    spread = 2 / channels.dimension + 2 * noise.excess_kurtosis * _unevenness(left, right)
+    freedom = 2 / (spread + (_BIAS / channels.n) ** 2)
+    # A chi-square with fewer degrees of freedom, shifted, has the same spread and the right skew.
+    thinning = xp.maximum(channels.thinning, xp.minimum(1 / freedom, 1.0))
+    excess = xp.maximum(gain / expected - 1, 0.0) / xp.sqrt(thinning)
+
+    # How well the expected gain is known: a short window rests on few lags.
+    sample = noise.rows * xp.where(is_suspect, 2.0, channels.dimension)
+    known = xp.maximum(sample * thinning / (1 + 2 * xp.minimum(noise.memory, size - 0.5)), 0.5)
+    tests = _TESTS_PER_ROW * channels.n / xp.sqrt(1 + size / 8)
+    found = f_surprise(excess, freedom * thinning, known)
+    found -= xp.log(tests) + xp.log(channels.multiplicity)
+    return xp.where(is_suspect & (xp.minimum(left, right) < _LONE_SIDE), -xp.inf, found)
+
+
+def f_surprise(excess: Array, top: Array, bottom: Array) -> Array:
+    """``-log P(F > 1 + excess)`` for F with these degrees of freedom, by the saddlepoint."""
+    xp = namespace(excess)
+    both = top + bottom
+    share = top * excess / both
+    half_deviance = (both * xp.log1p(share) - top * xp.log1p(excess)) / 2
+    score = excess / (1 + share) * xp.sqrt(top * bottom / (2 * both))
+    return half_deviance + xp.log(2 + 2.3 * score)
+
+
+def observed_evidence(
+    channels: Channels, noise: Noise, windows: Windows, observed: Observed, coverage: Array
+) -> Array:
+    """The evidence of the observed values alone in given windows, with no allowance for search."""
+    xp = namespace(channels.values)
+    expected = xp.maximum(_stationary_gain(noise, windows), channels.rounding)
+    active = xp.maximum(channels.active, 1.0)
+    one_panel = xp.sum(expected[:, : channels.factors.stop], axis=1) / (active * coverage)
+    panels = xp.maximum(observed.panels, 1.0)
+    freedom = xp.maximum(channels.dimension[0] * channels.thinning[0] * panels / active, 1.0)
+    many, one = (xp.maximum(gain / one_panel - 1, 0.0) for gain in (observed.total / panels, observed.largest))
+    rows = xp.maximum(noise.rows, 1.0)
+    return xp.maximum(
+        f_surprise(many, freedom, rows * freedom),
+        f_surprise(one, xp.ones_like(one), rows) - xp.log(panels),
+    )
+
+
+def location_weights(channels: Channels, noise: Noise, windows: Windows) -> Array:
+    """Weights for ``gain - expected`` whose sum is twice the log-likelihood of a location.
+
+    A change is placed by the bulk and the factors, or by the suspects if they saw it better.
+    """
+    xp = namespace(channels.values)
+    seen = compare(channels, noise, windows)
+    gain, expected, found = seen.gain, seen.expected, evidence(channels, noise, seen)
+    is_suspect = channels.is_suspect
+    sparse = xp.argmax(found, axis=1, keepdims=True) >= channels.drifts.stop
+    lucky = xp.where(is_suspect, 2 * xp.log(1 + channels.active), 1.0)
+    signal = xp.maximum(1 - lucky * expected / xp.maximum(gain, expected), 0.0)
+    variance = xp.maximum(expected, noise.step) / channels.dimension
+    return xp.where((is_suspect == sparse) & (found > -xp.inf), signal / variance, 0.0)
+
+
+def _stationary_gain(noise: Noise, windows: Windows) -> Array:
+    xp = namespace(noise.gains)
+    left, right, both = (
+        xp.take(noise.gains, xp.maximum(length, 1), axis=0)
+        for length in (
+            windows.split - windows.start,
+            windows.stop - windows.split,
+            windows.stop - windows.start,
+        )
+    )
+    return left + right - both
+
+
+def _unevenness(left: Array, right: Array) -> Array:
+    """The sum of the fourth powers of a window's unit contrast: small if many rows share it."""
+    return (right * right / left + left * left / right) / (left + right) ** 2
+
+
+def _volatility(
+    channels: Channels, noise: Noise, windows: Windows, left: Array, right: Array
+) -> Array:
+    """How much noisier than usual the surroundings of each window are, beyond chance; at least 1."""
+    xp = namespace(left)
+    wider = Windows(
+        xp.maximum(windows.start - _SURROUNDINGS, 0),
+        windows.split,
+        xp.minimum(windows.stop + _SURROUNDINGS, channels.n),
+    )
+    (before, after), (rows_before, rows_after) = wider.totals(noise.volatility), wider.sides(left)
+    early, late = right / (left + right), left / (left + right)  # the sides' shares of a gain
+    excess = before * (early / rows_before) + after * (late / rows_after)
+    chance = xp.sqrt((early**2 / rows_before + late**2 / rows_after)) * xp.sqrt(3 / channels.dimension)
+    return 1 + xp.maximum(excess - _CHANCE * chance, 0.0)
+
+
+def _outliers(
+    channels: Channels, noise: Noise, windows: Windows, left: Array, right: Array
+) -> Array:
+    """What the outlying rows in each window add to its expected gain, beyond chance."""
+    xp = namespace(left)
+    before, after = windows.totals(channels.spikes)
+    local = before * (right / left / (left + right)) + after * (left / right / (left + right))
+    chance = xp.sqrt(_unevenness(left, right)) * (noise.step * xp.sqrt(7 / channels.dimension))
+    return xp.maximum(local - noise.roughness - _CHANCE * chance, 0.0)
+
+
+def _added_to_bulk(table: Array, terms: Array) -> Array:
+    if terms.shape[1] == 0:
+        return table
+    xp = namespace(table)
+    return xp.concat([table[:, :1] + xp.sum(terms, axis=1, keepdims=True), table[:, 1:]], axis=1)

@@ -1,0 +1,35 @@
+"""Signs that steps are the wrong description of the data."""
+
+from cpbackend.backend import Array, arange, astype, namespace
+from cpbackend.stats.detection.channels import Channels
+from cpbackend.stats.detection.windows import bounds_of, segment_of_rows
+
+#: A correlation of successive residuals past this is a wandering series, not noise about a level.
+_PERSISTENCE = 0.7
+
+
+def fits_badly(channels: Channels, points: Array) -> Array:
+    """Whether the residuals wander, or straight lines fit better than the steps at ``points``."""
+    xp, n = namespace(points), channels.n
+
+    def energy(columns: Array) -> Array:
+        return xp.sum(channels.pooled(xp.sum(columns * columns, axis=0))[: channels.factors.stop])
+
+    rest = _residuals(channels, points)
+    left_over = energy(rest)
+    # The correlation of a short series is biased down, by about 4 / n for a random walk.
+    limit = min(_PERSISTENCE, max(0.4, 1 - 10 / n))
+    correlation = 1 - energy(rest[1:, :] - rest[:-1, :]) / (2 * left_over) * (n / (n - 1))
+    time = arange(0, n, rest, rest.dtype) - (n - 1) / 2
+    trend = energy((time @ channels.values)[None, :]) / xp.sum(time * time)
+    explained = energy(channels.values) - left_over
+    trending = (trend > explained) & (xp.any(points < n) | (trend > 16 / n * left_over + trend / 4))
+    return (left_over > n * channels.rounding) & ((correlation > limit) | trending)
+
+
+def _residuals(channels: Channels, points: Array) -> Array:
+    xp, bounds = namespace(points), bounds_of(points, channels.n)
+    sums = xp.take(channels.sums, bounds, axis=0)
+    lengths = astype(xp.maximum(bounds[1:] - bounds[:-1], 1), sums.dtype)
+    means = (sums[1:, :] - sums[:-1, :]) / lengths[:, None]
+    return channels.values - xp.take(means, segment_of_rows(points, channels.n), axis=0)

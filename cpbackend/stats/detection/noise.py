@@ -1,0 +1,150 @@
+"""Each channel's noise, estimated inside the segments of a fit.
+
+The model is the simplest that explains the variogram: free autocovariances up to some lag, then a
+geometric tail or none. That spans white noise, moving averages, AR(1) and the random walk, alone
+or under added noise. A long-run variance cannot be read off a few lags without such a model.
+"""
+
+from typing import NamedTuple
+
+from cpbackend.backend import Array, arange, astype, full, like, namespace, pad, zeros
+from cpbackend.stats.detection.channels import Channels
+from cpbackend.stats.detection.windows import running_sums, segment_of_rows
+from cpbackend.stats.noise import banded_autocovariance, mean_square_gain
+
+_FREE_LAGS = 12
+_LAGS = (*range(1, _FREE_LAGS + 1), 16, 24, 32, 48, 64)
+_DECAYS = 48
+#: The fall in chi-square that a model must bring for each further parameter.
+_PENALTY = 4.0
+#: Rows that the first estimate samples.
+_FIRST_ROWS = 2048
+
+
+class Noise(NamedTuple):
+    """What the test needs to know of the noise. The last axis of every field is the channel."""
+
+    gains: Array  #: `mean_square_gain` for the lengths 0, ..., n
+    step: Array  #: half the mean squared step
+    memory: Array  #: the number of lags whose estimates add to the error of ``gains``
+    excess_kurtosis: Array  #: the squared spread of the squared steps, beyond a Gaussian's
+    roughness: Array  #: the mean of the channel's spikes in noise
+    volatility: Array  #: `running_sums` of each row's half squared step over ``step``, less one
+    rows: Array  #: the rows that went into the estimate, a scalar
+
+
+def first_noise(channels: Channels) -> Noise:
+    """An estimate that needs no fit and errs low, for proposing changes generously.
+
+    It looks no further than lag two, because changes look like dependence at longer lags.
+    """
+    values, xp, n = channels.values, namespace(channels.values), channels.n
+    stride = -(-n // _FIRST_ROWS)
+    moves = (values[r : n - 2 + r : stride, :] - values[: n - 2 : stride, :] for r in (1, 2))
+    distances = xp.stack([channels.pooled(move * move).mT for move in moves], axis=1)
+    autocovariance = banded_autocovariance(distances, bandwidth=1)
+    step = autocovariance[:, 0] - autocovariance[:, 1]
+    none = xp.zeros_like(step)
+    calm = zeros((n + 1, step.shape[0]), step)
+    return Noise(_gains(autocovariance, n), step, none, none, step, calm, full((), n, step))
+
+
+def fitted_noise(channels: Channels, points: Array) -> Noise:
+    """The estimate from the pairs of rows that no change in ``points`` separates."""
+    values, xp, n = channels.values, namespace(channels.values), channels.n
+    segment = segment_of_rows(points, n)
+    lags = [lag for lag in _LAGS if lag <= max(2, n // 4)]
+
+    def at_lag(lag: int) -> tuple[Array, Array]:
+        move = values[lag:, :] - values[:-lag, :]
+        return astype(segment[lag:] == segment[:-lag], values.dtype), move * move
+
+    totals, counts = zip(
+        *((inside @ squares, xp.sum(inside)) for inside, squares in map(at_lag, lags)), strict=True
+    )
+    pairs = xp.stack(counts)
+    variogram = channels.pooled(xp.stack(totals)).mT / (2 * xp.maximum(pairs, 1.0))
+    autocovariance, memory = _best_model(variogram, pairs, lags, channels.dimension, n)
+
+    step = variogram[:, 0]
+    inside, squares = at_lag(1)
+    excess = inside[:, None] * xp.where(step > 0, channels.pooled(squares) / (2 * step) - 1, 0.0)
+    return Noise(
+        _gains(autocovariance, n),
+        step,
+        memory,
+        _excess_kurtosis(excess, pairs[0], channels.dimension),
+        2 * step - xp.where(pairs[1] > 0, variogram[:, 1], step),
+        running_sums(pad(excess, 1, axis=0)),
+        pairs[0] - (n - 1 - pairs[0]),  # each change costs a mean and a location
+    )
+
+
+def _gains(autocovariance: Array, n: int) -> Array:
+    return pad(mean_square_gain(autocovariance, n).mT, 1, axis=0)
+
+
+def _excess_kurtosis(excess: Array, count: Array, dimension: Array) -> Array:
+    xp, gaussian = namespace(excess), 2 / dimension
+    bounded = xp.minimum(excess, xp.maximum(6 * xp.sqrt(gaussian), 1.0))
+    return xp.maximum(xp.sum(bounded * bounded, axis=0) / xp.maximum(count, 1.0) - gaussian, 0.0)
+
+
+def _best_model(
+    variogram: Array, pairs: Array, lags: list[int], dimension: Array, n: int
+) -> tuple[Array, Array]:
+    """Each channel's autocovariance at all n lags, and its memory, from half its variogram.
+
+    From the lag q on, a model says that the half variogram is ``nugget + size (1 - decay^lag)``.
+    With q = 0 there is no nugget, which is AR(1). All (q, decay) are fitted by least squares.
+    """
+    xp = namespace(variogram)
+    unit = variogram @ pairs / xp.maximum(xp.sum(pairs), 1.0)
+    data = variogram / xp.where(unit > 0, unit, 1.0)[:, None]  # (channel, lag)
+
+    lag = like(lags, data)
+    q = arange(0, min(len(lags), _FREE_LAGS + 1), data, data.dtype)[:, None]
+    root = 1 - arange(0, _DECAYS, data, data.dtype) * ((1 - n**-0.5) / (_DECAYS - 1))
+    decay = 1 - root * root
+    shape = 1 - decay[:, None] ** lag  # (decay, lag)
+
+    weight = xp.where(lag >= q, pairs, 0.0)  # (q, lag)
+    centring = xp.where(q > 0, weight / xp.maximum(xp.sum(weight, axis=1, keepdims=True), 1.0), 0.0)
+    data_mean, shape_mean = centring @ data.mT, centring @ shape.mT
+    y = data - data_mean[..., None]  # (q, channel, lag)
+    x = shape - shape_mean[..., None]  # (q, decay, lag)
+    weighted = weight[:, None, :] * y
+    xy = xp.maximum(weighted @ x.mT, 0.0)  # (q, channel, decay)
+    xx = xp.sum(weight[:, None, :] * x * x, axis=-1)[:, None, :]
+    size = xp.where(xx > 1e-4, xy / xx, 0.0)
+    misfit = xp.sum(weighted * y, axis=-1, keepdims=True) - size * xy
+    parameters = q[..., None] + astype((q[..., None] > 0) & (size > 0), data.dtype)
+    # A model must have lags to spare, or nothing tests where its variogram levels off.
+    testable = (xp.sum(weight, axis=1) >= pairs[0] / 2)[:, None, None] | (q[..., None] == 0)
+    score = xp.where(testable, dimension[:, None] * misfit + _PENALTY * parameters, xp.inf)
+
+    def flat(table: Array) -> Array:
+        by_channel = xp.permute_dims(xp.broadcast_to(table, size.shape), (1, 0, 2))
+        return xp.reshape(by_channel, (data.shape[0], -1))
+
+    best = xp.argmin(flat(score), axis=1, keepdims=True)
+    nugget = data_mean[..., None] - size * shape_mean[:, None, :]
+    q, decay, nugget, size = (
+        xp.take_along_axis(flat(table), best, axis=1)
+        for table in (q[..., None], decay, nugget, size)
+    )
+
+    every = arange(0, n, data, data.dtype)
+    free = min(len(lags), _FREE_LAGS) + 1
+    tail = size * xp.exp(xp.log(xp.maximum(decay, 1e-30)) * every)
+    head = xp.where(every[:free] < q, nugget + size - pad(data, 1)[:, :free], tail[:, :free])
+    autocovariance = xp.concat([head, tail[:, free:]], axis=1)
+
+    # Negative dependence cancels the variance, and leaves an error that is large beside the rest.
+    variance = autocovariance[:, :1]
+    long_run = 2 * xp.sum(autocovariance, axis=1, keepdims=True) - variance
+    error = xp.sqrt(q / xp.maximum(pairs[0] * dimension[:, None], 1.0))
+    margin = xp.maximum(-long_run, 0.0) + 2 * error * xp.maximum(variance - long_run, 0.0)
+    autocovariance = xp.concat([variance + margin, autocovariance[:, 1:]], axis=1)
+    memory = xp.maximum(q - 1, 1.0) + xp.where(size > 0, decay / (1 - decay), 0.0) / 2
+    return unit[:, None] * autocovariance, memory[:, 0]
