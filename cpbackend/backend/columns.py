@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from cpbackend.backend.dispatch import engine
+from cpbackend.backend.dispatch import engine, is_array
 from cpbackend.backend.trees import tree_add
 from cpbackend.backend.types import Array, Kernel, Merge, Tree
 
@@ -65,13 +65,23 @@ def map_columns(
     return _sweep(_Columns(kernel, tuple(options.items())), Y, args, tree_add)[1]
 
 
-def bridge_norms(block: Array, *, fused: bool = False) -> Array:
-    """Squared row norms of the running sums of the time-centred block: ``(..., n)``.
+def in_groups(function: Callable[[Array], R], Y: Array | ColumnSource) -> R:
+    """``function(Y)``, which keeps the problems of a batch apart and their axes first.
+
+    NumPy gives groups of problems to threads, so that each group's work stays in the cache.
+    """
+    return engine(Y).in_groups(function, Y) if is_array(Y) else function(Y)
+
+
+def bridge_norms(Y: Array | ColumnSource, *, fused: bool = False) -> Array:
+    """Squared row norms of the running sums of time-centred ``Y``: ``(..., n)``, widest float.
 
     This is a primitive because fusing its steps is what brings the CUSUM to memory speed.
     ``fused`` says that the whole panel is large enough to repay loading a Numba kernel.
     """
-    return engine(block).bridge_norms(block, fused)
+    if isinstance(Y, ColumnSource):
+        return reduce_columns(bridge_norms, Y, fused=fused)
+    return engine(Y).bridge_norms(Y, fused)
 
 
 def _sweep(

@@ -11,13 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cpbackend.backend.jax_sweep import CPU_BLOCK_SIZE, sweep
+from cpbackend.backend.jax_sums import norms_by_rows, prefix_sum_by_rows, suits_rows
+from cpbackend.backend.jax_sweep import CPU_BLOCK_SIZE, may_be_spread, sweep
 from cpbackend.backend.portable import Engine
 from cpbackend.backend.trees import RECORD_LISTENERS, RECORDS
 from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
-
-#: From this many elements in a row, a scan over rows beats XLA's `cumsum` on a CPU.
-_LONG_ROW = 64
 
 for _record in RECORDS:
     jax.tree_util.register_dataclass(_record)
@@ -56,21 +54,27 @@ class JaxEngine(Engine):
 
     def prefix_sum(self, x: Array, axis: int) -> Array:
         at_once = partial(jnp.cumsum, axis=axis)
-        if not _suits_row_scan(x, axis):
+        if not suits_rows(x, axis):
             return at_once(x)
-
-        def by_rows(x: Array) -> Array:
-            rows = jnp.moveaxis(x, axis, 0)
-            _, sums = lax.scan(lambda s, row: (s + row,) * 2, jnp.zeros_like(rows[0]), rows)
-            return jnp.moveaxis(sums, 0, axis)
-
+        by_rows = partial(prefix_sum_by_rows, axis=axis)
         return lax.platform_dependent(x, cpu=by_rows, default=at_once)
 
-    def bridge_norms(self, block: Array, fused: bool) -> Array:
-        at_once = partial(super().bridge_norms, fused=fused)
-        if not _suits_row_scan(block, -2):
-            return at_once(block)
-        return lax.platform_dependent(block, cpu=_bridge_norms_by_rows, default=at_once)
+    def bridge_norms(self, Y: Array, fused: bool) -> Array:
+        if may_be_spread(Y) or not suits_rows(Y, -2):
+            return super().bridge_norms(Y, fused)
+        return self._norms_on_one_device(Y)
+
+    @partial(jax.jit, static_argnums=0)
+    def _norms_on_one_device(self, Y: Array) -> Array:
+        in_blocks = partial(super().bridge_norms, fused=False)
+
+        @jax.custom_jvp
+        def norms(Y: Array) -> Array:
+            return lax.platform_dependent(Y, cpu=norms_by_rows, default=in_blocks)
+
+        # The transpose of a slice in a loop would write an array the size of Y for every row.
+        norms.defjvp(partial(jax.jvp, in_blocks))
+        return norms(Y)
 
     def sweep(
         self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
@@ -127,22 +131,3 @@ def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(
         function, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     )
-
-
-def _suits_row_scan(x: Array, axis: int) -> bool:
-    n = x.shape[axis]
-    # A scan adds in sequence, which loses float32 digits over a long series; `cumsum` is a tree.
-    accurate = n <= 1024 or x.dtype != jnp.float32
-    return accurate and axis % x.ndim != x.ndim - 1 and x.size >= _LONG_ROW * n > 0
-
-
-def _bridge_norms_by_rows(block: Array) -> Array:
-    rows = jnp.moveaxis(block, -2, 0)
-    first, zero = rows[0], jnp.zeros_like(rows[0])
-    mean = lax.scan(lambda s, row: (s + (row - first), None), zero, rows)[0] / len(rows)
-
-    def step(running: Array, row: Array) -> tuple[Array, Array]:
-        running = running + ((row - first) - mean)
-        return running, jnp.vecdot(running, running)
-
-    return jnp.moveaxis(lax.scan(step, zero, rows)[1], 0, -1)

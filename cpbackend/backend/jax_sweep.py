@@ -25,14 +25,17 @@ class _Shards(NamedTuple):
 
 def sweep(kernel: Kernel, Y: Array, args: tuple[Tree, ...], merge: Merge) -> tuple[Tree, Tree]:
     """`cpbackend.backend.sweep`, by the plan that moves no panel from its device."""
-    traced = isinstance(Y, jax.core.Tracer)
-    sharding = jax.typeof(Y).sharding if traced else Y.sharding
+    sharding = jax.typeof(Y).sharding if isinstance(Y, jax.core.Tracer) else Y.sharding
     if axes := _panel_axes(sharding, Y.ndim):
         return _by_shards(kernel, merge, _Shards(sharding.mesh, axes), Y, args)
-    # A tracer may have shards that it does not show, and slicing its columns would gather them.
-    if (jax.device_count() if traced else len(Y.devices())) > 1:
+    if may_be_spread(Y):
         return _at_once(kernel, Y, args)
     return _by_blocks(kernel, merge, Y, args)
+
+
+def may_be_spread(Y: Array) -> bool:
+    """Whether slicing columns might gather ``Y``. A tracer need not show that it has shards."""
+    return (jax.device_count() if isinstance(Y, jax.core.Tracer) else len(Y.devices())) > 1
 
 
 def _panel_axes(sharding: Any, ndim: int) -> tuple[str, ...]:

@@ -1,24 +1,24 @@
 """NumPy: cache-sized blocks, one to a thread."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
 
+from cpbackend.backend import numpy_sums as sums
 from cpbackend.backend.fast import fast_kernels
 from cpbackend.backend.portable import Engine
-from cpbackend.backend.threads import map_runs
-from cpbackend.backend.trees import tree_map
+from cpbackend.backend.threads import map_runs, thread_count
+from cpbackend.backend.trees import tree_add, tree_map
 from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
 
-#: From this many elements in a row, adding whole rows beats `np.cumsum`, which does not vectorise.
-_LONG_ROW = 256
-#: Below this many columns, NumPy's inner loops over a row are too short to be fast.
-_SHORT_ROW = 16
 #: Blocks stay this wide however long the panel is, or their Gram products lose BLAS's speed.
 _MIN_WIDTH = 512
-#: Running sums of more float32 terms than this are taken in float64.
-_FLOAT32_TERMS = 1024
+#: In work on one row at a time, wider rows mean less waiting for the GIL, until they leave a
+#: core's cache.
+_ROW_WIDTH = 2**15
+#: The CUSUM of a panel with fewer values is taken in one piece.
+_SMALL_SIZE = 2**17
 
 
 class NumpyEngine(Engine):
@@ -38,29 +38,38 @@ class NumpyEngine(Engine):
         return 2 * self.block_size
 
     def prefix_sum(self, x: Array, axis: int) -> Array:
-        return _accumulate(x, np.empty_like(x), axis)
+        return sums.accumulate(x, np.empty_like(x), axis)
 
-    def bridge_norms(self, block: Array, fused: bool) -> Array:
-        n = block.shape[-2]
-        dtype = _sum_dtype(block, n)
-        if fused and (kernels := fast_kernels("bridge", block)) and kernels.suits(block):
-            return kernels.bridge_norms(block, dtype)
-        # With time first, a row spans the whole batch; long rows are then made contiguous.
-        rows = block if block.ndim == 2 else np.moveaxis(block, -2, 0)
-        by_rows = block.ndim > 2 or (block.shape[1] >= _LONG_ROW and dtype == block.dtype)
-        sums = np.subtract(rows, rows[0], order="C" if by_rows else "K")
-        flat = sums.reshape(n, -1)
-        flat -= np.full(n, 1 / n, dtype=dtype) @ flat
-        _accumulate(flat, flat, 0)
-        if _rows_are_contiguous(sums) and sums.shape[-1] >= _SHORT_ROW:
-            norms = np.vecdot(sums, sums)
-        else:
-            norms = np.einsum("...j,...j->...", sums, sums)
-        return norms if block.ndim == 2 else np.moveaxis(norms, 0, -1)
+    def bridge_norms(self, Y: Array, fused: bool) -> Array:
+        n, d = Y.shape[-2:]
+        dtype = sums.sum_dtype(Y, n)
+        if fused and (kernels := fast_kernels("bridge", Y)) and kernels.suits(Y):
+            return self._sum_over_blocks(lambda block: kernels.bridge_norms(block, dtype), Y)
+        if Y.ndim == 2 and Y.size >= _SMALL_SIZE:
+            if d < min(n, sums.STRETCH // sums.SHORT_ROW):
+                return sums.norms_by_stretches(Y)
+            if dtype == Y.dtype and sums.rows_are_contiguous(Y):
+                return self._wide_norms(Y)
+        return self._sum_over_blocks(sums.norms_at_once, Y)
+
+    def _wide_norms(self, Y: np.ndarray) -> np.ndarray:
+        def norms(block: np.ndarray) -> np.ndarray:
+            if sums.level_is_harmless(block):
+                return sums.norms_by_rows(block)
+            return self._sum_over_blocks(sums.norms_at_once, block)
+
+        count = -(-Y.shape[1] // _ROW_WIDTH)
+        if count > 1:
+            count += -count % min(count, thread_count())  # as many for each thread
+        blocks = np.array_split(Y, count, axis=1)
+        return sum(map_runs(lambda some: sum(map(norms, some)), blocks), np.zeros(len(Y)))
+
+    def _sum_over_blocks(self, function: Callable[[Array], Array], Y: Array) -> Array:
+        return self.sweep(lambda block: (function(block), None), Y, (), tree_add)[0]
 
     def block_width(self, shape: tuple[int, ...]) -> int:
         n = shape[-2]
-        return max(super().block_width(shape), _MIN_WIDTH if n <= shape[-1] else _SHORT_ROW)
+        return max(super().block_width(shape), _MIN_WIDTH if n <= shape[-1] else sums.SHORT_ROW)
 
     def sweep(
         self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
@@ -68,7 +77,7 @@ class NumpyEngine(Engine):
         if Y.size <= self.block_size:
             return kernel(Y, *args)
         if Y.ndim > 2 and not args:
-            return self._sweep_problems(kernel, Y, merge)
+            return self.in_groups(lambda group: self._sweep_group(kernel, group, merge), Y)
         width = self.block_width(Y.shape)
 
         def run(starts: Sequence[int]) -> tuple[Tree, Tree]:
@@ -77,41 +86,20 @@ class NumpyEngine(Engine):
 
         return self.join(map_runs(run, range(0, Y.shape[-1], width)), merge)
 
-    def _sweep_problems(self, kernel: Kernel, Y: Array, merge: Merge) -> tuple[Tree, Tree]:
-        """Block a batch by whole problems, which keeps rows long and totals small."""
+    def _sweep_group(self, kernel: Kernel, group: Array, merge: Merge) -> tuple[Tree, Tree]:
+        if len(group) > 1:
+            return kernel(group)
+        return tree_map(lambda x: x[None], self.sweep(kernel, group[0], (), merge))
+
+    def in_groups(self, function: Callable[[Array], Tree], Y: Array) -> Tree:
+        if Y.ndim == 2 or Y.size <= self.block_size:
+            return function(Y)
         count = max(1, self.block_size // 2 // prod(Y.shape[1:]))
-
-        def one(start: int) -> tuple[Tree, Tree]:
-            if count > 1:
-                return kernel(Y[start : start + count])
-            return tree_map(lambda x: x[None], self.sweep(kernel, Y[start], (), merge))
-
-        runs = map_runs(lambda starts: [one(s) for s in starts], range(0, len(Y), count))
+        groups = [Y[start : start + count] for start in range(0, len(Y), count)]
+        runs = map_runs(lambda some: [function(group) for group in some], groups)
         return tree_map(lambda *leaves: np.concat(leaves), *(part for run in runs for part in run))
 
 
 def _laid_out(block: np.ndarray) -> np.ndarray:
-    thin = block.ndim == 2 and block.shape[1] < _SHORT_ROW <= block.shape[0]
+    thin = block.ndim == 2 and block.shape[1] < sums.SHORT_ROW <= block.shape[0]
     return np.asfortranarray(block) if thin else block
-
-
-def _rows_are_contiguous(x: np.ndarray) -> bool:
-    return x.strides[-1] == x.itemsize
-
-
-def _sum_dtype(x: np.ndarray, terms: int) -> DType:
-    return np.float64 if x.dtype == np.float32 and terms > _FLOAT32_TERMS else x.dtype
-
-
-def _accumulate(x: np.ndarray, out: np.ndarray, axis: int) -> np.ndarray:
-    """Write the running sums of ``x`` to ``out``, which may be ``x``."""
-    n = x.shape[axis]
-    dtype = _sum_dtype(x, n)
-    across_rows = axis % x.ndim != x.ndim - 1 and _rows_are_contiguous(x)
-    if not (across_rows and x.size >= _LONG_ROW * n > 0 and dtype == x.dtype):
-        return np.cumsum(x, axis=axis, dtype=dtype, out=out)
-    rows, sums = np.moveaxis(x, axis, 0), np.moveaxis(out, axis, 0)
-    sums[0] = rows[0]
-    for before, row, after in zip(sums, rows[1:], sums[1:], strict=False):
-        np.add(before, row, out=after)
-    return out

@@ -12,7 +12,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from cpbackend.backend.trees import tree_leaves, tree_map
+from cpbackend.backend.trees import tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Namespace, Tree
 
 
@@ -68,10 +68,13 @@ class Engine:
     def prefix_sum(self, x: Array, axis: int) -> Array:
         return self.xp.cumulative_sum(x, axis=axis)
 
-    def bridge_norms(self, block: Array, fused: bool) -> Array:
-        offsets = block - block[..., :1, :]
-        sums = self.prefix_sum(offsets - self.xp.mean(offsets, axis=-2, keepdims=True), -2)
-        return self.xp.sum(sums * sums, axis=-1)
+    def bridge_norms(self, Y: Array, fused: bool) -> Array:
+        return self.sweep(self._norms_of_block, Y, (), tree_add)[0]
+
+    def _norms_of_block(self, block: Array) -> tuple[Array, None]:
+        xp, offsets = self.xp, block - block[..., :1, :]
+        sums = self.prefix_sum(offsets - xp.mean(offsets, axis=-2, keepdims=True), -2)
+        return xp.astype(xp.sum(sums * sums, axis=-1), self.wide_float(block)), None
 
     # Blocks of columns
 
@@ -84,6 +87,9 @@ class Engine:
         d, width = Y.shape[-1], self.block_width(Y.shape)
         blocks = (Y[..., start : min(start + width, d)] for start in range(0, d, width))
         return self.join((kernel(block, *args) for block in blocks), merge)
+
+    def in_groups(self, function: Callable[[Array], Tree], Y: Array) -> Tree:
+        return function(Y)
 
     def join(self, parts: Iterable[tuple[Tree, Tree]], merge: Merge) -> tuple[Tree, Tree]:
         """Merge the totals and concatenate the columns of consecutive blocks."""

@@ -1,11 +1,13 @@
 """One common change, by the weighted CUSUM."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from cpbackend.backend import namespace
+from cpbackend.backend import Array, in_groups, namespace
 from cpbackend.capabilities import supports
-from cpbackend.inputs.gate import as_panel
-from cpbackend.inputs.weighting import Weights, is_auto, noise_source, resolve_weights
+from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.inputs.weighting import Weighting, Weights, is_auto, noise_source, resolve_weights
 from cpbackend.result import NO_CHANGE, STANDARD_WEIGHTS, Changes, Segmentation, segmentation
 from cpbackend.stats.cusum import squared_sums
 
@@ -41,9 +43,10 @@ def locate(Y: Any, *, weights: Weights = "auto") -> Segmentation:
     array([3])
     """
     panel = as_panel(Y, needs="summary")
-    source = noise_source(panel) if is_auto(weights) else panel.values
-    w, fell_back = resolve_weights(weights, panel, source)
-    squares = squared_sums(source)
+    if is_auto(weights):
+        (w, fell_back), squares = in_groups(partial(_with_own_weights, panel), panel.values)
+    else:
+        (w, fell_back), squares = resolve_weights(weights, panel), squared_sums(panel.values)
     xp = namespace(w)
     valid = panel.check_squares(squares)
     statistic = w**2 * squares
@@ -58,3 +61,9 @@ def locate(Y: Any, *, weights: Weights = "auto") -> Segmentation:
         statistic=statistic,
         weights=xp.broadcast_to(w, statistic.shape),
     )
+
+
+def _with_own_weights(panel: Panel, values: Any) -> tuple[Weighting, Array]:
+    """The "auto" weights and the squared sums of some problems, from one reduction if it pays."""
+    source = noise_source(replace(panel, values=values))
+    return resolve_weights("auto", panel, source), squared_sums(source)

@@ -11,8 +11,6 @@ from cpbackend.backend import (
     compiled,
     namespace,
     prefix_sum,
-    reduce_columns,
-    widen,
 )
 from cpbackend.stats.summary import Summary
 
@@ -37,7 +35,7 @@ def squared_sums(Y: Array | ColumnSource | Summary) -> Array:
     if isinstance(Y, Summary):
         return summed_blocks(Y.gram)
     fused = _FUSED_SIZE <= prod(Y.shape) < UNKNOWN_WIDTH
-    return reduce_columns(_squared_sums, Y, fused=fused)[..., :-1]
+    return bridge_norms(Y, fused=fused)[..., :-1]
 
 
 @compiled
@@ -51,7 +49,3 @@ def summed_blocks(gram: Array) -> Array:
     leading = prefix_sum(before[..., :-1], axis=-1)
     trailing = xp.flip(prefix_sum(xp.flip(after[..., 1:], axis=-1), axis=-1), axis=-1)
     return xp.abs(xp.where(arange(1, n, gram) <= n // 2, leading, trailing))
-
-
-def _squared_sums(block: Array, *, fused: bool) -> Array:
-    return widen(bridge_norms(block, fused=fused))
