@@ -105,7 +105,7 @@ def detect(
     """
     gaps = choice(missing, "missing", ("raise", "skip")) == "skip"
     alpha = number(alpha, "alpha", 0, 1, strict=True)
-    panel = as_panel(Y, needs="columns")
+    panel = as_panel(Y, needs="columns", gaps=gaps)
     if panel.n < _MIN_ROWS:
         raise ValueError(
             f"Y is too short: it has {panel.n} time points, and telling a change from noise takes "
@@ -202,5 +202,5 @@ def _report(channels: Channels, fit: Fit, needed: Array, *, min_size: int, slots
         Windows(*(reported(x, n) for x in between_neighbours(fit.points, n))),
         curve=xp.where(curve > 20, curve, xp.abs(xp.log(pvalues(curve)))) / math.log(10),
         capped=(xp.count_nonzero(passed) > slots) | xp.all(passed),
-        poor_fit=fits_badly(channels, fit.points),
+        poor_fit=fits_badly(channels, fit.noise, fit.points),
     )

@@ -5,16 +5,37 @@ Changes live in a sorted vector of fixed length, whose unused slots hold n.
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, cond, engine, fori_loop, full, like, namespace, pad, while_loop
+from cpbackend.backend import (
+    Array,
+    arange,
+    cond,
+    engine,
+    fori_loop,
+    full,
+    like,
+    namespace,
+    pad,
+    while_loop,
+)
 from cpbackend.stats.detection.channels import Channels
-from cpbackend.stats.detection.evidence import compare, evidence, location_weights
+from cpbackend.stats.detection.evidence import compare, evidence
+from cpbackend.stats.detection.location import log_likelihoods
 from cpbackend.stats.detection.noise import Noise, first_noise, fitted_noise
-from cpbackend.stats.detection.windows import Windows, between_neighbours, bounds_of, grid, inside_segments, reaches
+from cpbackend.stats.detection.windows import (
+    Windows,
+    between_neighbours,
+    bounds_of,
+    grid,
+    inside_segments,
+    reaches,
+)
 
 #: A change is proposed with this much less evidence than it needs to stay.
 _GENEROSITY = 3.0
-#: The second round proposes what the first, with its rough noise, could not see.
-_ROUNDS = 2
+#: The second round proposes what the first, with its rough noise, could not see. The last takes out
+#: the marginal changes and lets their neighbours move, since two can prop each other up where one
+#: between them would do; it proposes only what is then still needed.
+_ROUNDS = 3
 _MAX_PRUNINGS = 100
 #: The 95% point of the likelihood ratio for a location (Siegmund 1988).
 _INTERVAL_DROP = 7.35
@@ -34,16 +55,25 @@ def slot_count(n: int, min_size: int) -> int:
 
 def search(channels: Channels, needed: Array, *, min_size: int) -> Fit:
     """The changes that each have the ``needed`` evidence, given the others."""
-    n, beside = channels.n, channels.values
+    xp, n, beside = namespace(needed), channels.n, channels.values
     none = full(slot_count(n, min_size), n, arange(0, 0, beside))
 
     def one_round(index: int, fit: Fit) -> Fit:
-        points = _propose(channels, fit.noise, fit.points, needed - _GENEROSITY, min_size)
-        return cond(
-            namespace(points).any(points != fit.points) | (index == 0),
-            lambda: _settle(channels, fit.noise, points, needed, min_size),
-            lambda: fit,
-        )
+        strictness = _GENEROSITY * (index // (_ROUNDS - 1))
+        firm = without_weakest(fit.points, fit.evidence, needed + strictness, n)
+
+        def extend(points: Array) -> Fit:
+            bar = needed - _GENEROSITY + strictness
+            points = _propose(channels, fit.noise, points, bar, min_size)
+            return cond(
+                xp.any(points != fit.points) | (index == 0),
+                lambda: _settle(channels, fit.noise, points, needed, min_size),
+                lambda: fit,
+            )
+
+        doubted = xp.any(firm != fit.points)
+        kept = cond(doubted, lambda: _relocate(channels, fit.noise, firm, min_size), lambda: firm)
+        return cond(xp.any(kept != firm) | (strictness == 0), lambda: extend(kept), lambda: fit)
 
     start = Fit(none, full(none.shape, 0.0, beside), none, first_noise(channels))
     return fori_loop(_ROUNDS, one_round, start)
@@ -131,15 +161,8 @@ def _settle(channels: Channels, noise: Noise, points: Array, needed: Array, min_
     def step(state: tuple[Fit, Array]) -> tuple[Fit, Array]:
         fit, count = state
         pruned = without_weakest(fit.points, fit.evidence, needed, n)
-        fit = assess(channels, fit.noise, xp.where(count == 0, fit.points, pruned), min_size)
-        for parity in (0, 1):
-            owner, profile = _profiles(channels, fit, parity, min_size)
-            best = _best_rows(fit.points, owner, profile, n)
-            moves = _has_parity(fit.points, parity, n) & (
-                xp.take(profile, best) > xp.take(profile, xp.minimum(fit.points, n - 1))
-            )
-            fit = fit._replace(points=xp.where(moves, best, fit.points))
-        return assess(channels, fitted_noise(channels, fit.points), fit.points, min_size), count + 1
+        points = _relocate(channels, fit.noise, xp.where(count == 0, fit.points, pruned), min_size)
+        return assess(channels, fitted_noise(channels, points), points, min_size), count + 1
 
     slots, runner = points.shape[0], engine(points)
     if not (runner.compiles_shapes or runner.syncs_are_costly):  # unused slots are only a cost
@@ -166,6 +189,19 @@ def assess(channels: Channels, noise: Noise, points: Array, min_size: int) -> Fi
     return Fit(points, xp.max(found, axis=0), xp.take(lengths, xp.argmax(found, axis=0)), noise)
 
 
+def _relocate(channels: Channels, noise: Noise, points: Array, min_size: int) -> Array:
+    """Each change moved to its likeliest place between its neighbours."""
+    xp, n = namespace(points), channels.n
+    fit = assess(channels, noise, points, min_size)
+    for parity in (0, 1):
+        owner, profile = _profiles(channels, fit, parity, min_size)
+        best = _best_rows(fit.points, owner, profile, n)
+        better = xp.take(profile, best) > xp.take(profile, xp.minimum(fit.points, n - 1))
+        moves = _has_parity(fit.points, parity, n) & better
+        fit = fit._replace(points=xp.where(moves, best, fit.points))
+    return fit.points
+
+
 def _has_parity(points: Array, parity: int, n: int) -> Array:
     return (arange(0, points.shape[0], points) % 2 == parity) & (points < n)
 
@@ -185,9 +221,7 @@ def _profiles(channels: Channels, fit: Fit, parity: int, min_size: int) -> tuple
     def moved(windows: Windows) -> Windows:
         return Windows(xp.take(windows.start, owner), rows, xp.take(windows.stop, owner))
 
-    seen = compare(channels, fit.noise, moved(own))
-    weights = xp.take(location_weights(channels, fit.noise, own), owner, axis=0)
-    profile = xp.sum(weights * (seen.gain - seen.expected), axis=1)
+    profile = log_likelihoods(channels, fit.noise, own, moved(own), owner)
     return owner, xp.where(moved(own).holds(1) & moved(segments).holds(min_size), profile, -xp.inf)
 
 

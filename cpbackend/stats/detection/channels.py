@@ -10,6 +10,7 @@ A channel is a set of columns whose squares are summed and that share a noise mo
 
 from cpbackend.backend import Array, arange, astype, median, namespace, pad, record, static
 from cpbackend.stats.detection.digest import Digest
+from cpbackend.stats.detection.standardize import outlier_rates
 from cpbackend.stats.detection.windows import running_sums
 
 _FACTORS = 6
@@ -33,6 +34,8 @@ class Channels:
     multiplicity: Array
     #: The share of each factor's gain that the error in its loadings leaves in the bulk.
     leaks: Array
+    #: How often a value is an outlier, in each channel that is a single panel; else zero.
+    outlier_rate: Array
     active: Array
     rounding: Array
     bulk_width: int = static()
@@ -84,6 +87,7 @@ def split_channels(digest: Digest) -> Channels:
         pad((skew_dimension / dimension)[None], 0, others, value=1),
         _multiplicity(leaks > 0, drifts.shape[1], suspects.shape[1], digest.active),
         leaks,
+        _outlier_rate(digest, 1 + others),
         digest.active,
         xp.maximum(digest.rounding, _tiny(values)),
         bulk_width=m,
@@ -105,6 +109,16 @@ def _spikes(values: Array) -> Array:
     first = steps[:1, :] * (steps[:1, :] + steps[1:2, :])
     last = steps[-1:, :] * (steps[-1:, :] + steps[-2:-1, :])
     return namespace(values).concat([first, -steps[:-1, :] * steps[1:, :], last], axis=0)
+
+
+def _outlier_rate(digest: Digest, n_channels: int) -> Array:
+    xp, n_suspects = namespace(digest.values), digest.suspects.shape[1]
+    if n_suspects == 0:
+        return outlier_rates(digest.values)
+    rates = outlier_rates(digest.suspects)
+    pooled = xp.sum(rates) / xp.minimum(xp.maximum(digest.active, 1.0), n_suspects)
+    bulk = xp.where(digest.active > 1, 0.0, pooled)
+    return xp.concat([bulk[None], pad(xp.maximum(rates, pooled), n_channels - n_suspects - 1)])
 
 
 def _multiplicity(is_factor: Array, n_drifts: int, n_suspects: int, panels: Array) -> Array:

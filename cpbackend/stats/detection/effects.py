@@ -51,7 +51,9 @@ def _observed_gains(block: Array, windows: Windows) -> Observed:
     xp = namespace(block)
     seen, values = ~xp.isnan(block), standardized(block, gaps=True)
     counts = windows.totals(running_sums(astype(seen, block.dtype)))
-    counted = (xp.minimum(*counts) >= 2) & xp.any(values != 0, axis=0)  # one value may be an outlier
+    counted = (xp.minimum(*counts) >= 2) & xp.any(
+        values != 0, axis=0
+    )  # one value may be an outlier
     gains = widen(xp.where(counted, _gains(values, seen, windows, counts), 0.0))
     panels = xp.sum(astype(counted, gains.dtype), axis=1)
     return Observed(xp.sum(gains, axis=1), xp.max(gains, axis=1), panels)

@@ -4,20 +4,22 @@ A channel's gain over its expected gain is about F-distributed under no change. 
 the logarithm of the number of windows and channels in which noise alone would do as well.
 """
 
+import math
 from typing import NamedTuple
 
 from cpbackend.backend import Array, namespace
 from cpbackend.stats.detection.channels import Channels
 from cpbackend.stats.detection.effects import Observed
-from cpbackend.stats.detection.noise import Noise
+from cpbackend.stats.detection.noise import Noise, stationary_gain
 from cpbackend.stats.detection.windows import Windows
 
-#: Overlapping windows act as this many independent tests for each row; set by simulation.
-_TESTS_PER_ROW = 3.0
+#: Overlapping windows act as this many independent tests for each row, in one panel and in very
+#: many, whose summed squares overlap less. Set by simulation.
+_TESTS_PER_ROW = (3.0, 7.0)
 #: Estimated units bias the expected gain by up to about this over n, which no d averages away.
 _BIAS = 1.0
 #: A drift is excused this many times its expected gain.
-_DRIFT_ALLOWANCE = 12.0
+_DRIFT_ALLOWANCE = 25.0
 #: One panel alone needs this many rows on either side, since its outliers can come in pairs.
 _LONE_SIDE = 4
 #: Rows beyond a window that help to tell how volatile it is.
@@ -34,34 +36,48 @@ class Comparison(NamedTuple):
     left: Array
     right: Array
 
+    @property
+    def size(self) -> Array:
+        """The number of rows whose mean would be as precise as the difference of the sides'."""
+        return self.left * self.right / (self.left + self.right)
+
 
 def compare(channels: Channels, noise: Noise, windows: Windows) -> Comparison:
     xp = namespace(channels.values)
     gain = channels.pooled(windows.gains(channels.sums))
     left, right = windows.sides(gain)
-    calm = xp.maximum(_stationary_gain(noise, windows), channels.rounding)
+    calm = xp.maximum(stationary_gain(noise, windows), channels.rounding)
     expected = xp.maximum(
         calm * _volatility(channels, noise, windows, left, right),
         calm + _outliers(channels, noise, windows, left, right),
     )
+    expected += noise.trend * windows.lever(gain)
 
     # A suspect was picked for its luck, so it is held to the dependence of the bulk at least.
     typical = calm[:, :1] / xp.maximum(noise.step[0], channels.rounding)
     lone = xp.where(channels.is_suspect, xp.maximum(noise.step, 1.0), 0.0)
     expected = xp.maximum(expected, typical * lone)
 
-    one_panel = expected[:, :1] / channels.dimension[0]
-    wandering = xp.maximum(expected[:, channels.drifts] - 2 * one_panel, 0.0)
+    wandering = xp.maximum(expected[:, channels.drifts] - ordinary_drift(channels, expected), 0.0)
     excused = xp.minimum(gain[:, channels.drifts], _DRIFT_ALLOWANCE * wandering)
+    if (
+        channels.drifts.stop < gain.shape[1]
+    ):  # a run of outliers in one panel must not carry the bulk
+        excused = xp.concat([excused, _unearned(channels, gain, expected, left, right)], axis=1)
     leaked = gain[:, channels.factors] * channels.leaks
     return Comparison(_added_to_bulk(gain, -excused), _added_to_bulk(expected, leaked), left, right)
+
+
+def ordinary_drift(channels: Channels, expected: Array) -> Array:
+    """The expected gain that the bulk's own spread allows to any one direction, by window."""
+    dimension = channels.dimension[0]
+    return (2 + namespace(expected).sqrt(dimension) / 3) * expected[:, :1] / dimension
 
 
 def evidence(channels: Channels, noise: Noise, seen: Comparison) -> Array:
     """The evidence for a change in each window, by channel."""
     xp, (gain, expected, left, right) = namespace(channels.values), seen
-    size = left * right / (left + right)
-    is_suspect = channels.is_suspect
+    size, is_suspect = seen.size, channels.is_suspect
 
     spread = 2 / channels.dimension + 2 * noise.excess_kurtosis * _unevenness(left, right)
     freedom = 2 / (spread + (_BIAS / channels.n) ** 2)
@@ -72,8 +88,10 @@ def evidence(channels: Channels, noise: Noise, seen: Comparison) -> Array:
     # How well the expected gain is known: a short window rests on few lags.
     sample = noise.rows * xp.where(is_suspect, 2.0, channels.dimension)
     known = xp.maximum(sample * thinning / (1 + 2 * xp.minimum(noise.memory, size - 0.5)), 0.5)
-    tests = _TESTS_PER_ROW * channels.n / xp.sqrt(1 + size / 8)
+    one, many = _TESTS_PER_ROW
+    tests = (many - (many - one) / channels.dimension) * channels.n / xp.sqrt(1 + size / 8)
     found = f_surprise(excess, freedom * thinning, known)
+    found = xp.minimum(found, _most_surprise(channels, left, right))
     found -= xp.log(tests) + xp.log(channels.multiplicity)
     return xp.where(is_suspect & (xp.minimum(left, right) < _LONE_SIDE), -xp.inf, found)
 
@@ -93,12 +111,15 @@ def observed_evidence(
 ) -> Array:
     """The evidence of the observed values alone in given windows, with no allowance for search."""
     xp = namespace(channels.values)
-    expected = xp.maximum(_stationary_gain(noise, windows), channels.rounding)
+    expected = xp.maximum(stationary_gain(noise, windows), channels.rounding)
     active = xp.maximum(channels.active, 1.0)
     one_panel = xp.sum(expected[:, : channels.factors.stop], axis=1) / (active * coverage)
     panels = xp.maximum(observed.panels, 1.0)
     freedom = xp.maximum(channels.dimension[0] * channels.thinning[0] * panels / active, 1.0)
-    many, one = (xp.maximum(gain / one_panel - 1, 0.0) for gain in (observed.total / panels, observed.largest))
+    many, one = (
+        xp.maximum(gain / one_panel - 1, 0.0)
+        for gain in (observed.total / panels, observed.largest)
+    )
     rows = xp.maximum(noise.rows, 1.0)
     return xp.maximum(
         f_surprise(many, freedom, rows * freedom),
@@ -106,33 +127,20 @@ def observed_evidence(
     )
 
 
-def location_weights(channels: Channels, noise: Noise, windows: Windows) -> Array:
-    """Weights for ``gain - expected`` whose sum is twice the log-likelihood of a location.
-
-    A change is placed by the bulk and the factors, or by the suspects if they saw it better.
-    """
-    xp = namespace(channels.values)
-    seen = compare(channels, noise, windows)
-    gain, expected, found = seen.gain, seen.expected, evidence(channels, noise, seen)
-    is_suspect = channels.is_suspect
-    sparse = xp.argmax(found, axis=1, keepdims=True) >= channels.drifts.stop
-    lucky = xp.where(is_suspect, 2 * xp.log(1 + channels.active), 1.0)
-    signal = xp.maximum(1 - lucky * expected / xp.maximum(gain, expected), 0.0)
-    variance = xp.maximum(expected, noise.step) / channels.dimension
-    return xp.where((is_suspect == sparse) & (found > -xp.inf), signal / variance, 0.0)
+def _most_surprise(channels: Channels, left: Array, right: Array) -> Array:
+    """Minus the log of the chance that outliers fill most of the shorter side, and so survive."""
+    xp = namespace(left)
+    rarity = -xp.log(xp.minimum(4 * channels.outlier_rate, 0.7))
+    return (xp.minimum(left, right) / 2 + 1) * rarity + math.log(16)
 
 
-def _stationary_gain(noise: Noise, windows: Windows) -> Array:
-    xp = namespace(noise.gains)
-    left, right, both = (
-        xp.take(noise.gains, xp.maximum(length, 1), axis=0)
-        for length in (
-            windows.split - windows.start,
-            windows.stop - windows.split,
-            windows.stop - windows.start,
-        )
-    )
-    return left + right - both
+def _unearned(channels: Channels, gain: Array, expected: Array, left: Array, right: Array) -> Array:
+    """The suspects' gain beyond `_most_surprise`. Where they are most of the bulk, only one's."""
+    xp = namespace(gain)
+    beyond = gain - 2 * _most_surprise(channels, left, right) * expected
+    beyond = xp.maximum(beyond[:, channels.drifts.stop :], 0.0)
+    most = xp.where(channels.active > 1, xp.max(beyond, axis=1), 0.0)
+    return xp.where(channels.active > 2 * beyond.shape[1], xp.sum(beyond, axis=1), most)[:, None]
 
 
 def _unevenness(left: Array, right: Array) -> Array:
@@ -153,7 +161,9 @@ def _volatility(
     (before, after), (rows_before, rows_after) = wider.totals(noise.volatility), wider.sides(left)
     early, late = right / (left + right), left / (left + right)  # the sides' shares of a gain
     excess = before * (early / rows_before) + after * (late / rows_after)
-    chance = xp.sqrt((early**2 / rows_before + late**2 / rows_after)) * xp.sqrt(3 / channels.dimension)
+    chance = xp.sqrt((early**2 / rows_before + late**2 / rows_after)) * xp.sqrt(
+        3 / channels.dimension
+    )
     return 1 + xp.maximum(excess - _CHANCE * chance, 0.0)
 
 

@@ -2,13 +2,15 @@
 
 from cpbackend.backend import Array, arange, astype, namespace
 from cpbackend.stats.detection.channels import Channels
-from cpbackend.stats.detection.windows import bounds_of, segment_of_rows
+from cpbackend.stats.detection.evidence import ordinary_drift
+from cpbackend.stats.detection.noise import Noise, stationary_gain
+from cpbackend.stats.detection.windows import Windows, bounds_of, segment_of_rows
 
 #: A correlation of successive residuals past this is a wandering series, not noise about a level.
 _PERSISTENCE = 0.7
 
 
-def fits_badly(channels: Channels, points: Array) -> Array:
+def fits_badly(channels: Channels, noise: Noise, points: Array) -> Array:
     """Whether the residuals wander, or straight lines fit better than the steps at ``points``."""
     xp, n = namespace(points), channels.n
 
@@ -24,7 +26,20 @@ def fits_badly(channels: Channels, points: Array) -> Array:
     trend = energy((time @ channels.values)[None, :]) / xp.sum(time * time)
     explained = energy(channels.values) - left_over
     trending = (trend > explained) & (xp.any(points < n) | (trend > 16 / n * left_over + trend / 4))
-    return (left_over > n * channels.rounding) & ((correlation > limit) | trending)
+    return (left_over > n * channels.rounding) & (
+        (correlation > limit) | trending | _creeps(channels, noise)
+    )
+
+
+def _creeps(channels: Channels, noise: Noise) -> Array:
+    """Whether slopes inside the segments, or a few wandering directions, rival the noise."""
+    xp, n = namespace(channels.values), channels.n
+    middle = arange(n // 2, n // 2 + 1, channels.values)
+    window = Windows(0 * middle, middle, 0 * middle + n).within(max(n // 4, 2))
+    expected = stationary_gain(noise, window)
+    slopes = (noise.trend * window.lever(expected))[:, : channels.factors.stop]
+    drifting = expected[:, channels.drifts] > 2 * ordinary_drift(channels, expected)
+    return xp.any(drifting) | (xp.sum(slopes) > xp.sum(expected[:, : channels.factors.stop]))
 
 
 def _residuals(channels: Channels, points: Array) -> Array:

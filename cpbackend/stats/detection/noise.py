@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, full, like, namespace, pad, zeros
 from cpbackend.stats.detection.channels import Channels
-from cpbackend.stats.detection.windows import running_sums, segment_of_rows
+from cpbackend.stats.detection.windows import Windows, bounds_of, running_sums, segment_of_rows
 from cpbackend.stats.noise import banded_autocovariance, mean_square_gain
 
 _FREE_LAGS = 12
@@ -17,6 +17,8 @@ _LAGS = (*range(1, _FREE_LAGS + 1), 16, 24, 32, 48, 64)
 _DECAYS = 48
 #: The fall in chi-square that a model must bring for each further parameter.
 _PENALTY = 4.0
+#: Standard deviations of the evidence for slopes that are put down to chance.
+_TREND_CHANCE = 3.0
 #: Rows that the first estimate samples.
 _FIRST_ROWS = 2048
 
@@ -25,12 +27,14 @@ class Noise(NamedTuple):
     """What the test needs to know of the noise. The last axis of every field is the channel."""
 
     gains: Array  #: `mean_square_gain` for the lengths 0, ..., n
-    step: Array  #: half the mean squared step
+    variogram: Array  #: half the mean squared move over 0, ..., n rows, as modelled
+    step: Array  #: half the mean squared step, as observed
     memory: Array  #: the number of lags whose estimates add to the error of ``gains``
     excess_kurtosis: Array  #: the squared spread of the squared steps, beyond a Gaussian's
     roughness: Array  #: the mean of the channel's spikes in noise
     volatility: Array  #: `running_sums` of each row's half squared step over ``step``, less one
     rows: Array  #: the rows that went into the estimate, a scalar
+    trend: Array  #: the mean squared slope inside the segments
 
 
 def first_noise(channels: Channels) -> Noise:
@@ -46,7 +50,7 @@ def first_noise(channels: Channels) -> Noise:
     step = autocovariance[:, 0] - autocovariance[:, 1]
     none = xp.zeros_like(step)
     calm = zeros((n + 1, step.shape[0]), step)
-    return Noise(_gains(autocovariance, n), step, none, none, step, calm, full((), n, step))
+    return Noise(*_tables(autocovariance, n), step, none, none, step, calm, full((), n, step), none)
 
 
 def fitted_noise(channels: Channels, points: Array) -> Noise:
@@ -59,29 +63,62 @@ def fitted_noise(channels: Channels, points: Array) -> Noise:
         move = values[lag:, :] - values[:-lag, :]
         return astype(segment[lag:] == segment[:-lag], values.dtype), move * move
 
-    totals, counts = zip(
-        *((inside @ squares, xp.sum(inside)) for inside, squares in map(at_lag, lags)), strict=True
-    )
-    pairs = xp.stack(counts)
-    variogram = channels.pooled(xp.stack(totals)).mT / (2 * xp.maximum(pairs, 1.0))
-    autocovariance, memory = _best_model(variogram, pairs, lags, channels.dimension, n)
-
-    step = variogram[:, 0]
     inside, squares = at_lag(1)
+    step = channels.pooled(inside @ squares) / (2 * xp.maximum(xp.sum(inside), 1.0))
     excess = inside[:, None] * xp.where(step > 0, channels.pooled(squares) / (2 * step) - 1, 0.0)
-    return Noise(
-        _gains(autocovariance, n),
+    loudness = 1 + (pad(excess, 1, axis=0) + pad(excess, 0, 1, axis=0)) / 2
+
+    def half_variogram(lag: int) -> tuple[Array, Array]:
+        # Long lags come from the long segments, which may be calmer or louder than the rest.
+        inside, squares = at_lag(lag)
+        exposure = (pad(inside, lag) + pad(inside, 0, lag)) @ loudness
+        return channels.pooled(inside @ squares) / xp.maximum(exposure, 1.0), xp.sum(inside)
+
+    variogram, pairs = (xp.stack(x, axis=-1) for x in zip(*map(half_variogram, lags), strict=True))
+    autocovariance, memory = _best_model(variogram, pairs, lags, channels.dimension, n)
+    level = Noise(
+        *_tables(autocovariance, n),
         step,
         memory,
         _excess_kurtosis(excess, pairs[0], channels.dimension),
         2 * step - xp.where(pairs[1] > 0, variogram[:, 1], step),
         running_sums(pad(excess, 1, axis=0)),
         pairs[0] - (n - 1 - pairs[0]),  # each change costs a mean and a location
+        xp.zeros_like(step),
     )
+    return level._replace(trend=_trend(channels, level, points))
 
 
-def _gains(autocovariance: Array, n: int) -> Array:
-    return pad(mean_square_gain(autocovariance, n).mT, 1, axis=0)
+def stationary_gain(noise: Noise, windows: Windows) -> Array:
+    """The expected gain of each window and channel, were the noise the same throughout."""
+    xp = namespace(noise.gains)
+    left, right, both = (
+        xp.take(noise.gains, xp.maximum(length, 1), axis=0)
+        for length in (
+            windows.split - windows.start,
+            windows.stop - windows.split,
+            windows.stop - windows.start,
+        )
+    )
+    is_step = (windows.stop - windows.start == 2)[:, None]  # which needs no model
+    return xp.where(is_step, noise.step, left + right - both)
+
+
+def _trend(channels: Channels, noise: Noise, points: Array) -> Array:
+    """The mean squared slope inside the segments, from what halving them gains beyond chance."""
+    xp, bounds = namespace(points), bounds_of(points, channels.n)
+    halves = Windows(bounds[:-1], (bounds[:-1] + bounds[1:]) // 2, bounds[1:])
+    counted = astype(halves.holds(1), channels.values.dtype)
+    expected = stationary_gain(noise, halves)
+    excess = counted @ (channels.pooled(halves.gains(channels.sums)) - expected)
+    spread = 2 / (channels.dimension * channels.thinning) + 1 / channels.n
+    chance = _TREND_CHANCE * xp.sqrt(spread * (counted @ (expected * expected)))
+    return xp.maximum(excess - chance, 0.0) / xp.maximum(counted @ halves.lever(counted), 1.0)
+
+
+def _tables(autocovariance: Array, n: int) -> tuple[Array, Array]:
+    every_lag = pad(autocovariance, 0, n + 1 - autocovariance.shape[1]).mT
+    return pad(mean_square_gain(autocovariance, n).mT, 1, axis=0), every_lag[:1, :] - every_lag
 
 
 def _excess_kurtosis(excess: Array, count: Array, dimension: Array) -> Array:
@@ -118,10 +155,13 @@ def _best_model(
     xx = xp.sum(weight[:, None, :] * x * x, axis=-1)[:, None, :]
     size = xp.where(xx > 1e-4, xy / xx, 0.0)
     misfit = xp.sum(weighted * y, axis=-1, keepdims=True) - size * xy
-    parameters = q[..., None] + astype((q[..., None] > 0) & (size > 0), data.dtype)
+    parameters = q[..., None] + 2 * astype((q[..., None] > 0) & (size > 0), data.dtype)
     # A model must have lags to spare, or nothing tests where its variogram levels off.
     testable = (xp.sum(weight, axis=1) >= pairs[0] / 2)[:, None, None] | (q[..., None] == 0)
-    score = xp.where(testable, dimension[:, None] * misfit + _PENALTY * parameters, xp.inf)
+    # Under positive dependence the errors at nearby lags move together, and so count for less.
+    correlation = xp.minimum(xp.maximum(1 - data[:, :1], 0.0), 0.6)
+    precision = dimension[:, None] * (1 - correlation) / (1 + correlation)
+    score = xp.where(testable, precision * misfit + _PENALTY * parameters, xp.inf)
 
     def flat(table: Array) -> Array:
         by_channel = xp.permute_dims(xp.broadcast_to(table, size.shape), (1, 0, 2))
@@ -137,6 +177,10 @@ def _best_model(
     every = arange(0, n, data, data.dtype)
     free = min(len(lags), _FREE_LAGS) + 1
     tail = size * xp.exp(xp.log(xp.maximum(decay, 1e-30)) * every)
+    # A line through a convex variogram, as of a smooth series, would start below zero.
+    tail = xp.where(
+        nugget < 0, xp.minimum(tail, xp.maximum(nugget + size - data[:, :1], 0.0)), tail
+    )
     head = xp.where(every[:free] < q, nugget + size - pad(data, 1)[:, :free], tail[:, :free])
     autocovariance = xp.concat([head, tail[:, free:]], axis=1)
 

@@ -4,6 +4,7 @@ from cpbackend.backend import Array, astype, cond, namespace, pad
 
 #: A value is pulled to within this many noise units of the median of the five around it.
 _OUTLIER = 3.0
+_GAUSSIAN_OUTLIERS = 0.005
 #: A gap gets the panel's mean, but no further than this from the last observed value.
 _GAP = 2.5
 #: No panel spans more units than this, or its square would drown the others in rounding.
@@ -22,6 +23,13 @@ def standardized(block: Array, *, gaps: bool) -> Array:
     xp = namespace(block)
     missing = xp.isnan(block)
     return cond(xp.any(missing), lambda: _incomplete(block, missing), lambda: _complete(block))
+
+
+def outlier_rates(values: Array) -> Array:
+    """The share of each standardised column that was clipped, beyond a Gaussian's."""
+    xp = namespace(values)
+    clipped = xp.abs(values - _running_median(values)) > 0.99 * _OUTLIER
+    return xp.maximum(xp.mean(astype(clipped, values.dtype), axis=0) - _GAUSSIAN_OUTLIERS, 0.0)
 
 
 def typical_size(sizes: Array, count: Array | float, rounds: int = 3) -> Array:

@@ -19,7 +19,9 @@ class Windows(NamedTuple):
     def within(self, reach: Array | int) -> "Windows":
         """The windows cut to ``reach`` rows on either side."""
         xp, split = namespace(self.split), self.split
-        return Windows(xp.maximum(split - reach, self.start), split, xp.minimum(split + reach, self.stop))
+        return Windows(
+            xp.maximum(split - reach, self.start), split, xp.minimum(split + reach, self.stop)
+        )
 
     def sides(self, beside: Array) -> tuple[Array, Array]:
         """The two lengths as floating columns. An empty side counts as one row."""
@@ -30,10 +32,20 @@ class Windows(NamedTuple):
             astype(xp.maximum(right, 1), beside.dtype)[:, None],
         )
 
+    def lever(self, beside: Array) -> Array:
+        """The gain that a line of slope one would bring, as a column."""
+        left, right = self.sides(beside)
+        return left * right * (left + right) / 4
+
     def totals(self, sums: Array) -> tuple[Array, Array]:
         """The sums over each side, from the `running_sums` of some columns."""
         start, split, stop = (namespace(sums).take(sums, index, axis=0) for index in self)
         return split - start, stop - split
+
+    def shifts(self, sums: Array) -> Array:
+        """Each column's mean on the later side less its mean on the earlier one."""
+        (left, right), (before, after) = self.sides(sums), self.totals(sums)
+        return after / right - before / left
 
     def gains(self, sums: Array) -> Array:
         """The fall in each column's sum of squares when the sides get their own means."""
