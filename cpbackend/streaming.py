@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
@@ -82,6 +83,7 @@ def stream(
     values: ColumnSource
     if hasattr(source, "shape") and not isinstance(source, ColumnSource):
         _check_shape(tuple(source.shape), n_panels, origin)
+        _warn_of_absent_chunks(source, origin)
         prototype = prototype_for(_dtype_of(source, origin))
         values = SlicedStream(source, prototype, origin, may_round=dtype is not None)
     else:
@@ -112,7 +114,10 @@ def _open(path: Path) -> Any:
     try:
         return getattr(module, opener)(str(path), mode="r")
     except (OSError, ValueError) as error:
-        raise ValueError(f"{path.name} cannot be opened by {library}: {error}") from error
+        raise ValueError(
+            f"{path.name} cannot be opened by {library}; it may be truncated, corrupt or of "
+            f"another format ({error})."
+        ) from error
 
 
 def _choose_array(source: Any, dataset: str | None, origin: str) -> Any:
@@ -158,6 +163,18 @@ def _check_shape(shape: tuple[int, ...], n_panels: int | None, origin: str) -> N
         raise ValueError(f"The stream is empty: {origin} has shape {shape}.")
     if n_panels not in (None, (*shape, 1)[1]):
         raise ValueError(f"n_panels is {n_panels}, but {origin} has shape {shape}.")
+
+
+def _warn_of_absent_chunks(source: Any, origin: str) -> None:
+    """Zarr stores no chunk that is all fill value, so a lost chunk cannot be told from one."""
+    stored = getattr(source, "nchunks_initialized", None)
+    if stored is not None and stored < source.nchunks and not getattr(source, "shards", None):
+        warnings.warn(
+            f"{origin} stores {stored} of its {source.nchunks} chunks, and the others read as "
+            f"{source.fill_value}. If it was copied or written in part, the answer will be wrong.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _as_function(source: Any) -> Callable[[], Iterable[Any]]:

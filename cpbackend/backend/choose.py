@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,11 @@ def device_names(backend: str) -> tuple[str, ...]:
     if backend == "cupy":
         return tuple(f"gpu:{index}" for index in range(library.cuda.runtime.getDeviceCount()))
     return ("cpu",)
+
+
+def float64_enabled(backend: str, enabled: bool) -> AbstractContextManager[Any]:
+    """The context in which JAX has float64, or lacks it. For programs; it breaks a caller's jit."""
+    return _library("jax").enable_x64(enabled) if backend == "jax" else nullcontext()
 
 
 def asarray(

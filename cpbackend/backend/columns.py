@@ -28,6 +28,8 @@ class ColumnSource(ABC):
     prototype: Array
     #: What `find_bad_values` would find, if a source that may not be read again has noted it.
     bad_values: Tree = None
+    #: Likewise, what `find_variation` would find.
+    varies: bool | None = None
 
     @abstractmethod
     def sweep(self, kernel: Kernel, args: Sequence[Tree], merge: Merge) -> tuple[Tree, Tree]:

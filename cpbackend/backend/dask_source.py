@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 from math import isnan, prod
 from typing import Any, NamedTuple
 
@@ -35,17 +37,15 @@ class DaskSource(ColumnSource):
 
     def sweep(self, kernel: Kernel, args: Sequence[Tree], merge: Merge) -> tuple[Tree, Tree]:
         array = _whole_in_time(self._array)
-        # One node holds the arguments, so that they are sent to each worker once.
-        job = dask.delayed(_Job(kernel, args, merge, self._dtype, self._name), traverse=False)
-        parts, start = [], 0
-        for chunk, width in zip(array.to_delayed().ravel(), array.chunks[-1], strict=True):
-            if width:
-                shape = (*self.shape[:-1], width)
-                parts.append(dask.delayed(_sweep_chunk)(job, chunk, shape, start))
-            start += width
+        job = _Job(kernel, args, merge, self._dtype, self._name)
+        # As a blockwise step, the reduction fuses with the tasks that read or make its chunk, and
+        # depends on nothing else that could draw it to another worker.
+        meta = np.empty((0,) * array.ndim, object)
+        reduced = array.map_blocks(partial(_sweep_chunk, job), chunks=(1,) * array.ndim, meta=meta)
+        parts = list(compress(reduced.to_delayed().ravel(), array.chunks[-1]))
+        join = dask.delayed(partial(_join, merge))
         while len(parts) > 1:
-            groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
-            parts = [dask.delayed(_join)(job, *group) for group in groups]
+            parts = [join(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
         mark, result = parts[0].compute()
         if self._fingerprint not in (None, mark):
             raise ValueError(
@@ -85,7 +85,9 @@ def _whole_in_time(array: Any) -> Any:
     return array.rechunk((*array.shape[:-1], widths))
 
 
-def _sweep_chunk(job: _Job, chunk: Array, shape: tuple[int, ...], start: int) -> _Part:
+def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> _Part:
+    spans = block_info[0]["array-location"]
+    shape, start = tuple(stop - first for first, stop in spans), spans[-1][0]
     if tuple(chunk.shape) != shape:
         raise ValueError(
             f"The chunk of {job.name} from panel {start} has shape {tuple(chunk.shape)}, but was "
@@ -102,8 +104,8 @@ def _sweep_chunk(job: _Job, chunk: Array, shape: tuple[int, ...], start: int) ->
         return _Part(mark, runner.sweep(job.kernel, chunk, job.args, job.merge))
 
 
-def _join(job: _Job, *parts: _Part) -> _Part:
+def _join(merge: Merge, *parts: _Part) -> _Part:
     runner = engine(parts)
     with single_threaded():
-        result = runner.join((part.result for part in parts), job.merge)
+        result = runner.join((part.result for part in parts), merge)
     return _Part(hash(tuple(part.fingerprint for part in parts)), result)

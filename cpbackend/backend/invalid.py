@@ -1,4 +1,8 @@
-"""Counting and placing NaNs and infinities, in one reduction over the columns."""
+"""What explains a result that is not finite, or is zero, each in one reduction over the columns."""
+
+import operator
+
+import numpy as np
 
 from cpbackend.backend.arrays import full, namespace, to_numpy
 from cpbackend.backend.columns import ColumnSource, reduce_columns
@@ -41,3 +45,14 @@ def bad_values_in(block: Array) -> BadValues:
     row = xp.min(first_rows, axis=-1)
     count = xp.sum(bad, axis=(-2, -1), dtype=row.dtype)
     return BadValues(count, row, xp.argmin(first_rows, axis=-1), full(row.shape, width, row))
+
+
+def find_variation(Y: Array | ColumnSource) -> np.ndarray:
+    """Which problems have a panel that is not constant, on the host."""
+    if isinstance(Y, ColumnSource) and Y.varies is not None:
+        return np.asarray(Y.varies)
+    return to_numpy(reduce_columns(varies_in, Y, merge=operator.or_))
+
+
+def varies_in(block: Array) -> Array:
+    return namespace(block).any(block != block[..., :1, :], axis=(-2, -1))

@@ -1,7 +1,8 @@
 """The pass over columns on JAX: a `scan` over blocks, on each device that holds some panels."""
 
-from functools import partial, reduce
-from math import prod
+import operator
+from functools import partial
+from math import gcd, prod
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from cpbackend.backend.types import Array, Kernel, Merge, Tree
 
 CPU_BLOCK_SIZE = 800_000
 _CPU_MIN_WIDTH = 512
+#: Pieces with fewer columns would be smaller than their totals.
+_MIN_PIECE = 16
 
 
 class _Shards(NamedTuple):
@@ -25,17 +28,38 @@ class _Shards(NamedTuple):
 
 def sweep(kernel: Kernel, Y: Array, args: tuple[Tree, ...], merge: Merge) -> tuple[Tree, Tree]:
     """`cpbackend.backend.sweep`, by the plan that moves no panel from its device."""
+    Y = _whole_in_time(Y)
     sharding = jax.typeof(Y).sharding if isinstance(Y, jax.core.Tracer) else Y.sharding
     if axes := _panel_axes(sharding, Y.ndim):
         return _by_shards(kernel, merge, _Shards(sharding.mesh, axes), Y, args)
-    if may_be_spread(Y):
-        return _at_once(kernel, Y, args)
+    if (count := _hidden_shards(Y)) > 1:
+        if Y.shape[-1] < _MIN_PIECE * count:
+            return _at_once(kernel, Y, args)
+        return _by_pieces(kernel, merge, count, Y, args)
     return _by_blocks(kernel, merge, Y, args)
 
 
 def may_be_spread(Y: Array) -> bool:
     """Whether slicing columns might gather ``Y``. A tracer need not show that it has shards."""
     return (jax.device_count() if isinstance(Y, jax.core.Tracer) else len(Y.devices())) > 1
+
+
+def _hidden_shards(Y: Array) -> int:
+    """A multiple of the number of ways in which the compiler may have split the panels."""
+    if not may_be_spread(Y):
+        return 1
+    mesh = jax.typeof(Y).sharding.mesh
+    automatic = prod(mesh.shape[axis] for axis in mesh.auto_axes)
+    return gcd(Y.shape[-1], jax.device_count() if mesh.empty else automatic)
+
+
+def _whole_in_time(Y: Array) -> Array:
+    """JAX gathers time by itself along a mesh's automatic axes, but not along explicit ones."""
+    sharding = jax.typeof(Y).sharding
+    if sharding.spec[-2] is None:
+        return Y
+    spec = PartitionSpec(*sharding.spec[:-2], None, sharding.spec[-1])
+    return jax.jit(jax.sharding.reshard, static_argnums=1)(Y, NamedSharding(sharding.mesh, spec))
 
 
 def _panel_axes(sharding: Any, ndim: int) -> tuple[str, ...]:
@@ -63,9 +87,7 @@ def _by_shards(
 
     def on_device(shard: Array, args: tuple[Tree, ...]) -> tuple[Tree, Tree]:
         total, columns = _by_blocks(kernel, merge, shard, args)
-        stacked = jax.tree.map(exchange, total)
-        totals = (jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(count))
-        return reduce(merge, totals), columns
+        return _merged(merge, jax.tree.map(exchange, total)), columns
 
     def by_panel(x: Array) -> PartitionSpec:
         return PartitionSpec(*[None] * (x.ndim - 1), shards.axes)
@@ -80,6 +102,28 @@ def _by_shards(
         axis_names=set(shards.axes),
         check_vma=False,
     )(Y, args)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _by_pieces(
+    kernel: Kernel, merge: Merge, count: int, Y: Array, args: tuple[Tree, ...]
+) -> tuple[Tree, Tree]:
+    """Equal pieces as a batch. Each lies within one shard, so any work on it stays on a device."""
+    pieces = jnp.moveaxis(Y.reshape(*Y.shape[:-1], count, -1), -2, 0)
+    totals, columns = jax.vmap(lambda piece: _by_blocks(kernel, merge, piece, args))(pieces)
+    return _merged(merge, totals), jax.tree.map(_side_by_side, columns)
+
+
+def _merged(merge: Merge, stacked: Tree) -> Tree:
+    first, rest = (jax.tree.map(operator.itemgetter(i), stacked) for i in (0, slice(1, None)))
+    if not jax.tree.leaves(stacked):
+        return first
+    return lax.scan(lambda total, part: (merge(total, part), None), first, rest)[0]
+
+
+def _side_by_side(stacked: Array) -> Array:
+    count, *shape, width = stacked.shape
+    return jnp.moveaxis(stacked, 0, -2).reshape(*shape, count * width)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -116,9 +160,5 @@ def _loop_over_blocks(
         part, columns = kernel(lax.dynamic_slice_in_dim(Y, start, width, axis=-1), *args)
         return merge(total, part), columns
 
-    def unstack(first: Array, rest: Array) -> Array:
-        rest = jnp.moveaxis(rest, 0, -2).reshape(*first.shape[:-1], Y.shape[-1] - head)
-        return jnp.concat([first, rest], axis=-1)
-
     total, rest = lax.scan(step, total, jnp.arange(head, Y.shape[-1], width))
-    return total, jax.tree.map(unstack, first, rest)
+    return total, jax.tree.map(lambda a, b: jnp.concat([a, _side_by_side(b)], axis=-1), first, rest)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cpbackend.backend.columns import UNKNOWN_WIDTH
 from cpbackend.backend.host import host_array, rounded
-from cpbackend.backend.invalid import BadValues, bad_values_in
+from cpbackend.backend.invalid import BadValues, bad_values_in, varies_in
 from cpbackend.backend.streams import MAX_HELD_BYTES, Loader, Stream
 from cpbackend.backend.types import Array
 
@@ -88,17 +88,18 @@ class YieldedStream(Stream):
     def _loaders(self) -> Iterator[Loader]:
         begun, self._begun = self._begun, None
         blocks = self._kept or begun or self._restart()
-        accounts, width = [], 0
+        accounts, width, varies = [], 0, False
         for block in self._recut(blocks):
             width += block.shape[1]
             if width > self.shape[1]:
                 self._require_width(width, "at least ")
             if self.bad_values is None:
                 accounts.append(_account_of(block))
+                varies = varies or bool(varies_in(block))
             yield partial(np.asarray, block)
         self._require_width(width)
         if accounts:
-            self.bad_values = reduce(operator.add, accounts)
+            self.bad_values, self.varies = reduce(operator.add, accounts), varies
 
     def _recut(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Copies of one width, so that tiny blocks cost little and JAX compiles once."""

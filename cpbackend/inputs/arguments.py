@@ -35,6 +35,8 @@ def number(
         real = float(value)
     except TypeError:
         raise TypeError(f"{name} must be a number (static under jit), not {value!r}.") from None
+    except OverflowError:
+        real = math.inf if value > 0 else -math.inf
     if not (math.isfinite(real) and (low < real < high if strict else low <= real <= high)):
         opening = "(" if strict or low == -math.inf else "["
         closing = ")" if strict or high == math.inf else "]"

@@ -1,6 +1,5 @@
 """From whatever the user passed to a checked panel."""
 
-import operator
 from dataclasses import dataclass
 from math import inf
 from typing import Any, Literal
@@ -21,7 +20,7 @@ from cpbackend.backend import (
 )
 from cpbackend.backend.dispatch import is_array, is_dask
 from cpbackend.backend.host import complex_message, host_array, require_no_loss
-from cpbackend.backend.invalid import find_bad_values
+from cpbackend.backend.invalid import find_bad_values, find_variation
 from cpbackend.inputs.frames import from_frame
 from cpbackend.inputs.labelled import Labels
 from cpbackend.stats.summary import Summary
@@ -81,10 +80,10 @@ class Panel:
         if not is_traced(sound) and to_numpy(sound).all():
             return sound
         valid = self.check(largest)
-        if not is_traced(valid) and not isinstance(self.values, Summary):
-            varies = reduce_columns(_varies, self.values, merge=operator.or_)
-            if to_numpy(varies & ~sound).any():
-                raise ValueError(self._out_of_range("small"))
+        if is_traced(valid) or isinstance(self.values, Summary):
+            return valid
+        if (find_variation(self.values) & ~to_numpy(sound)).any():
+            raise ValueError(self._out_of_range("small"))
         return valid
 
     def place(self, index: tuple[int, ...]) -> str:
@@ -219,7 +218,3 @@ def _infinite_if_bad(block: Array, *, gaps: bool) -> Array:
     xp = namespace(block)
     clean = xp.all(~xp.isinf(block) if gaps else xp.isfinite(block), axis=(-2, -1))
     return xp.where(clean, zeros((), block), inf)
-
-
-def _varies(block: Array) -> Array:
-    return namespace(block).any(block != block[..., :1, :], axis=(-2, -1))
