@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend import Array, ColumnSource, DType, asarray, widen
+from cpbackend.backend import Array, ColumnSource, DType, asarray, engine, widen
 from cpbackend.backend.host import float_for, host_array
 from cpbackend.backend.npy import NpyFile
 from cpbackend.backend.sliced import SlicedStream, read_columns
@@ -73,7 +73,8 @@ def stream(
 
     def prototype_for(found: np.dtype) -> Array:
         narrow = dtype is not None or float_for(found, np.dtype(np.float64)) == np.float32
-        return empty if narrow else widen(empty)
+        with engine(empty).scope(empty):
+            return empty if narrow else widen(empty)
 
     origin = "the source"
     if isinstance(source, str | os.PathLike):

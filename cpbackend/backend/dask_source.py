@@ -15,6 +15,7 @@ from cpbackend.backend.columns import ColumnSource
 from cpbackend.backend.dispatch import engine, is_array
 from cpbackend.backend.host import fingerprint, float_for, host_array, rounded
 from cpbackend.backend.threads import single_threaded
+from cpbackend.backend.trees import tree_leaves
 from cpbackend.backend.types import Array, Kernel, Merge, Tree
 
 #: Results joined by one task.
@@ -105,7 +106,8 @@ def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> _Part:
 
 
 def _join(merge: Merge, *parts: _Part) -> _Part:
-    runner = engine(parts)
-    with single_threaded():
+    array = next(filter(is_array, tree_leaves(parts)))
+    runner = engine(array)
+    with single_threaded(), runner.scope(array):
         result = runner.join((part.result for part in parts), merge)
     return _Part(hash(tuple(part.fingerprint for part in parts)), result)

@@ -1,6 +1,7 @@
 """NumPy: cache-sized blocks, one to a thread."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -62,7 +63,7 @@ class NumpyEngine(Engine):
         if count > 1:
             count += -count % min(count, thread_count())  # as many for each thread
         blocks = np.array_split(Y, count, axis=1)
-        return sum(map_runs(lambda some: sum(map(norms, some)), blocks), np.zeros(len(Y)))
+        return reduce(np.add, map_runs(lambda some: reduce(np.add, map(norms, some)), blocks))
 
     def _sum_over_blocks(self, function: Callable[[Array], Array], Y: Array) -> Array:
         return self.sweep(lambda block: (function(block), None), Y, (), tree_add)[0]

@@ -73,13 +73,13 @@ class Panel:
 
     def check_squares(self, squares: Array) -> Array:
         """`check` by sums of squares, ``(..., m)``, and refuse units that underflow in them."""
-        xp = namespace(squares)
-        largest = xp.max(self.output(squares), axis=-1)
-        floor = _SQUARES_FLOOR[32 if largest.dtype == xp.float32 else 64]
-        sound = (largest >= floor) & (largest < inf)
+        xp, squares = namespace(squares), self.output(squares)
+        floor = _SQUARES_FLOOR[32 if squares.dtype == xp.float32 else 64]
+        # Not by the maximum, which CuPy's cuTENSOR backend may take without regard to NaN.
+        sound = xp.any(squares >= floor, axis=-1) & xp.all(squares < inf, axis=-1)
         if not is_traced(sound) and to_numpy(sound).all():
             return sound
-        valid = self.check(largest)
+        valid = self.check(squares)
         if is_traced(valid) or isinstance(self.values, Summary):
             return valid
         if (find_variation(self.values) & ~to_numpy(sound)).any():

@@ -7,6 +7,7 @@ from cpbackend.backend import (
     ColumnSource,
     astype,
     compiled,
+    engine,
     full,
     map_columns,
     namespace,
@@ -63,13 +64,14 @@ class Summary:
             )
         if None not in (self._times, other._times) and self._times != other._times:
             raise ValueError("Summaries must have the same time labels to be added.")
-        return Summary(
-            self.gram + other.gram,
-            self.n_panels + other.n_panels,
-            _pooled(self, other),
-            self._prototype + other._prototype,
-            other._times if self._times is None else self._times,
-        )
+        with engine(self.gram).scope(self.gram):
+            return Summary(
+                self.gram + other.gram,
+                self.n_panels + other.n_panels,
+                _pooled(self, other),
+                self._prototype + other._prototype,
+                other._times if self._times is None else self._times,
+            )
 
     def __radd__(self, other: int) -> "Summary":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
