@@ -9,8 +9,8 @@ from cpbackend.backend import (
     Array,
     ColumnSource,
     arange,
-    compiled,
     each_problem,
+    fori_loop,
     is_traced,
     like,
     namespace,
@@ -18,6 +18,7 @@ from cpbackend.backend import (
     to_numpy,
     tree_map,
 )
+from cpbackend.backend.small import on_host_if_small
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number
 from cpbackend.inputs.gate import as_panel
@@ -33,9 +34,10 @@ from cpbackend.solvers.multiscale import (
 )
 from cpbackend.stats.detection.channels import Channels, split_channels
 from cpbackend.stats.detection.digest import Digest, digest
-from cpbackend.stats.detection.effects import effects, observed_gains
+from cpbackend.stats.detection.effects import Observed, effects, observed_gains
 from cpbackend.stats.detection.evidence import observed_evidence
 from cpbackend.stats.detection.misfit import fits_badly
+from cpbackend.stats.detection.noise import Noise
 from cpbackend.stats.detection.windows import Windows, between_neighbours
 
 CAPPED = Flag(
@@ -52,6 +54,9 @@ POOR_FIT = Flag(
 _MIN_ROWS = 6
 #: Passes that may go to removing changes that the filling of gaps made.
 _GAP_PASSES = 6
+#: The evidence asked of the observed values beyond the usual, in place of a charge for the search.
+_GAP_MARGIN = 2.0
+_assess = on_host_if_small(assess)
 
 
 class _Findings(NamedTuple):
@@ -117,7 +122,7 @@ def detect(
         slots = min(slots, integer(max_changes, "max_changes", 1))
     values = panel.values if isinstance(panel.values, ColumnSource) else stop_gradient(panel.values)
 
-    reduced = each_problem(partial(digest, gaps=gaps), panel.batch, values)
+    reduced, units = each_problem(partial(digest, gaps=gaps), panel.batch, values)
     valid = panel.check(reduced.rounding)
     if not is_traced(valid) and not to_numpy(reduced.coverage).all():
         raise ValueError("Y has no observed value: all of it is missing.")
@@ -129,7 +134,7 @@ def detect(
         used = max(1, int((to_numpy(changes.points) > 0).sum(axis=-1).max()))
         index = (*(slice(None) for _ in panel.batch), slice(0, used), ...)
         changes, segments = tree_map(lambda x: x[index], (changes, segments))
-    shares, jumps = each_problem(partial(effects, gaps=gaps), panel.batch, values, segments)
+    shares, jumps = each_problem(partial(effects, gaps=gaps), panel.batch, values, segments, units)
     return segmentation(
         "detect",
         panel,
@@ -150,7 +155,7 @@ def _find(
     return _report(channels, fit, needed, min_size=min_size, slots=slots)
 
 
-@compiled
+@on_host_if_small
 def _search(reduced: Digest, needed: Array, *, min_size: int) -> tuple[Channels, Fit]:
     channels = split_channels(reduced)
     return channels, search(channels, needed, min_size=min_size)
@@ -165,19 +170,37 @@ def _without_gap_edges(
     min_size: int,
 ) -> Fit:
     """Drop the changes that only the filled values support."""
-    n, points = channels.n, fit.points
-    for _ in range(_GAP_PASSES):
-        windows = between_neighbours(points, n)
-        support = observed_evidence(
-            channels, fit.noise, windows, observed_gains(Y, windows), coverage
-        )
-        before, points = points, without_weakest(points, support, needed + 2, n)
-        if not is_traced(points) and to_numpy(points == before).all():
-            break
-    return assess(channels, fit.noise, points, min_size)
+
+    def one_pass(_: int, points: Array) -> Array:
+        observed = observed_gains(Y, between_neighbours(points, channels.n))
+        return _supported(channels, fit.noise, points, observed, coverage, needed)
+
+    if is_traced(fit.points):
+        points = fori_loop(_GAP_PASSES, one_pass, fit.points)
+    else:  # a stream cannot be read inside a compiled loop
+        points = fit.points
+        for index in range(_GAP_PASSES):
+            before, points = points, one_pass(index, points)
+            if to_numpy(points == before).all():
+                break
+    return _assess(channels, fit.noise, points, min_size=min_size)
 
 
-@compiled
+@on_host_if_small
+def _supported(
+    channels: Channels,
+    noise: Noise,
+    points: Array,
+    observed: Observed,
+    coverage: Array,
+    needed: Array,
+) -> Array:
+    windows = between_neighbours(points, channels.n)
+    support = observed_evidence(channels, noise, windows, observed, coverage)
+    return without_weakest(points, support, needed + _GAP_MARGIN, channels.n)
+
+
+@on_host_if_small
 def _report(channels: Channels, fit: Fit, needed: Array, *, min_size: int, slots: int) -> _Findings:
     xp, n = namespace(fit.points), channels.n
     passed = (fit.points < n) & (fit.evidence >= needed)

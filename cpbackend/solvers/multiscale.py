@@ -8,10 +8,12 @@ from typing import NamedTuple
 from cpbackend.backend import (
     Array,
     arange,
+    astype,
     cond,
     engine,
     fori_loop,
     full,
+    is_traced,
     like,
     namespace,
     pad,
@@ -25,9 +27,9 @@ from cpbackend.stats.detection.windows import (
     Windows,
     between_neighbours,
     bounds_of,
-    grid,
     inside_segments,
     reaches,
+    stride,
 )
 
 #: A change is proposed with this much less evidence than it needs to stay.
@@ -95,16 +97,17 @@ def intervals(channels: Channels, fit: Fit, *, min_size: int) -> Array:
     """For each change, the span of the locations that its likelihood ratio cannot rule out."""
     xp, n = namespace(fit.points), channels.n
     rows = arange(0, n, fit.points)
-    ends = xp.stack([fit.points, fit.points], axis=1)
-    for parity in (0, 1):
+
+    def spans(parity: int, ends: Array) -> Array:
         owner, profile = _profiles(channels, fit, parity, min_size)
         at_estimate = xp.take(profile, xp.minimum(xp.take(fit.points, owner), n - 1))
-        plausible = xp.where(profile >= at_estimate - _INTERVAL_DROP, 1, 0)
+        plausible = astype(profile >= at_estimate - _INTERVAL_DROP, rows.dtype)
         span = [
             _best_rows(fit.points, owner, key, n) for key in (plausible, plausible * (rows + 1))
         ]
-        ends = xp.where(_has_parity(fit.points, parity, n)[:, None], xp.stack(span, axis=1), ends)
-    return ends
+        return xp.where(_has_parity(fit.points, parity, n)[:, None], xp.stack(span, axis=1), ends)
+
+    return fori_loop(2, spans, xp.stack([fit.points, fit.points], axis=1))
 
 
 def evidence_curve(channels: Channels, fit: Fit, *, min_size: int) -> Array:
@@ -132,19 +135,38 @@ def _propose(
 ) -> Array:
     """Add the peaks of the evidence, short windows first, so that no window holds two changes."""
     xp, n = namespace(points), channels.n
-    for reach in reaches(1, n):
-        splits = grid(reach, n, points)
+    lengths = reaches(1, n)
+    strides = [stride(reach, n) for reach in lengths]
+    radii = [max(min_size, reach) // step for reach, step in zip(lengths, strides, strict=True)]
+    plan = like([lengths, strides, radii], points)
+
+    def at_scale(index: int, points: Array) -> Array:
+        reach, step, radius = xp.unstack(plan[:, index])
+        count = n - 1 if is_traced(reach) else (n - 1) // strides[index]  # one shape compiles once
+        splits = xp.minimum(step * arange(1, count + 1, points), n)
         found = _strongest(channels, noise, inside_segments(splits, points, n), reach, min_size)
-        peak = found > needed
-        count = splits.shape[0]
-        for shift in range(1, min(count, max(min_size, reach) * count // (n - 1) + 1)):
-            peak = peak & (found > pad(found[:-shift], shift, value=-xp.inf))
-            peak = peak & (found >= pad(found[shift:], 0, shift, value=-xp.inf))
+        before, after = (_max_beside(found, side, radius, max(radii)) for side in (-1, 1))
+        peak = (found > needed) & (found > before) & (found >= after)
         held = xp.where(points < n, full((), xp.inf, found), -xp.inf)
         priority = xp.concat([held, xp.where(peak, found, -xp.inf)])
         kept = xp.argsort(-priority)[: points.shape[0]]
-        points = xp.sort(xp.take(xp.concat([points, xp.where(peak, splits, n)]), kept))
-    return points
+        return xp.sort(xp.take(xp.concat([points, xp.where(peak, splits, n)]), kept))
+
+    return fori_loop(len(lengths), at_scale, points)
+
+
+def _max_beside(values: Array, side: int, radius: Array, most: int) -> Array:
+    """The largest of the ``radius`` (at ``most`` this many) values on one side of each."""
+    xp, count = namespace(values), values.shape[0]
+    largest, places = pad(values, 1, 1, value=-xp.inf), arange(0, count + 2, radius)
+
+    def shifted(x: Array, shift: Array | int) -> Array:
+        return xp.take(x, xp.minimum(xp.maximum(places + side * shift, 0), count + 1))
+
+    for covered in reaches(1, most)[:-1]:
+        shift = xp.minimum(xp.maximum(radius - covered, 0), covered)
+        largest = xp.maximum(largest, shifted(largest, shift))
+    return shifted(largest, 1)[1:-1]
 
 
 def _settle(channels: Channels, noise: Noise, points: Array, needed: Array, min_size: int) -> Fit:
@@ -192,14 +214,15 @@ def assess(channels: Channels, noise: Noise, points: Array, min_size: int) -> Fi
 def _relocate(channels: Channels, noise: Noise, points: Array, min_size: int) -> Array:
     """Each change moved to its likeliest place between its neighbours."""
     xp, n = namespace(points), channels.n
-    fit = assess(channels, noise, points, min_size)
-    for parity in (0, 1):
+
+    def move(parity: int, fit: Fit) -> Fit:
         owner, profile = _profiles(channels, fit, parity, min_size)
         best = _best_rows(fit.points, owner, profile, n)
         better = xp.take(profile, best) > xp.take(profile, xp.minimum(fit.points, n - 1))
         moves = _has_parity(fit.points, parity, n) & better
-        fit = fit._replace(points=xp.where(moves, best, fit.points))
-    return fit.points
+        return fit._replace(points=xp.where(moves, best, fit.points))
+
+    return fori_loop(2, move, assess(channels, noise, points, min_size)).points
 
 
 def _has_parity(points: Array, parity: int, n: int) -> Array:

@@ -19,6 +19,8 @@ _DRIFTS = 4
 _ROWS = 256
 #: How the level is shared between the bulk, the factors and the single panels.
 _SHARES = (0.55, 0.25, 0.2)
+#: A floor for variances in noise units, whose square float32 still holds.
+_TINY = 1e-18
 
 
 @record
@@ -89,7 +91,7 @@ def split_channels(digest: Digest) -> Channels:
         leaks,
         _outlier_rate(digest, 1 + others),
         digest.active,
-        xp.maximum(digest.rounding, _tiny(values)),
+        xp.maximum(digest.rounding, _TINY),
         bulk_width=m,
         n_drifts=drifts.shape[1],
     )
@@ -153,14 +155,14 @@ def _factors(steps: Array, apart: Array, panels: Array, slots: int) -> tuple[Arr
     if slots == 0:
         return steps.mT[:, :0], steps[0, :0]
     gram = steps @ steps.mT
-    unit = xp.maximum(xp.linalg.trace(gram) / rows, _tiny(steps))
+    unit = xp.maximum(xp.linalg.trace(gram) / rows, _TINY)
     strengths, courses = _leading(apart * gram / unit, slots)
     # The Marchenko-Pastur edge, with room for the serial dependence of steps.
     aspect = rows / xp.maximum(panels, 1.0)
     clear = strengths > 1 + 3 * (2 * xp.sqrt(aspect) + aspect)
     loadings, triangle = xp.linalg.qr(steps.mT @ courses)
     energies = xp.where(clear, xp.linalg.diagonal(triangle) ** 2 / unit, 0.0)
-    rest = xp.maximum(1 - xp.sum(energies) / rows, _tiny(steps) ** 0.5)
+    rest = xp.maximum(1 - xp.sum(energies) / rows, _TINY**0.5)
     return xp.where(clear, loadings, 0.0), xp.where(clear, 2 * rest / energies, 0.0)
 
 
@@ -170,21 +172,23 @@ def _drifts(levels: Array, slots: int) -> Array:
     if slots == 0:
         return levels.mT[:, :0]
     gram = levels @ levels.mT
-    strengths, courses = _leading(gram / xp.maximum(xp.max(gram), _tiny(gram)), slots + 1)
+    strengths, courses = _leading(gram / xp.maximum(xp.max(gram), _TINY), slots + 1)
     directions, _ = xp.linalg.qr(levels.mT @ courses[:, :slots])
     return xp.where(strengths[:slots] > 2 * strengths[-1], directions, 0.0)
 
 
 def _dimensions(steps: Array, apart: Array, panels: Array) -> tuple[Array, Array]:
     """The two effective dimensions, from U-statistics for the traces of Ω² and Ω³."""
-    xp, tiny = namespace(steps), _tiny(steps)
+    xp = namespace(steps)
     gram = steps @ steps.mT
-    gram = gram / xp.maximum(xp.max(gram), tiny)
+    gram = gram / xp.maximum(xp.max(gram), _TINY)
     lengths = xp.linalg.diagonal(gram)
     products = apart * gram
     norms = apart * xp.sqrt(lengths * lengths[:, None])
-    second = xp.sum(products * products) / xp.maximum(xp.sum(norms * norms), tiny)
-    third = xp.sum(products @ products * products) / xp.maximum(xp.sum(norms @ norms * norms), tiny)
+    second = xp.sum(products * products) / xp.maximum(xp.sum(norms * norms), _TINY)
+    third = xp.sum(products @ products * products) / xp.maximum(
+        xp.sum(norms @ norms * norms), _TINY
+    )
     second = xp.maximum(second, 1 / xp.maximum(panels, 1.0))
     third = xp.minimum(xp.maximum(third, second**2), second**1.5)
     return 1 / second, second**3 / third**2
@@ -195,7 +199,3 @@ def _leading(matrix: Array, count: int) -> tuple[Array, Array]:
     xp = namespace(matrix)
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0.0))
     return xp.flip(values)[:count], xp.flip(vectors, axis=1)[:, :count]
-
-
-def _tiny(x: Array) -> float:
-    return float(namespace(x).finfo(x.dtype).smallest_normal) ** 0.5

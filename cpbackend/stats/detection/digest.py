@@ -1,10 +1,21 @@
 """One pass over the columns, which keeps all that the search needs of them."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
-from cpbackend.backend import Array, ColumnSource, astype, namespace, pad, sweep, widen
-from cpbackend.stats.detection.standardize import standardized, typical_size
-from cpbackend.stats.detection.windows import Windows, grid, reaches, running_sums
+from cpbackend.backend import (
+    Array,
+    ColumnSource,
+    arange,
+    astype,
+    like,
+    namespace,
+    pad,
+    sweep,
+    widen,
+)
+from cpbackend.stats.detection.standardize import Standardized, standardized, winsorised_mean
+from cpbackend.stats.detection.windows import Windows, of_running_sums, reaches, stride
 from cpbackend.stats.summary import double_centred, gram_factor, prefers_gram
 
 #: Panels that are followed one by one, for changes that the sum over all panels would bury.
@@ -27,11 +38,13 @@ class _Tally(NamedTuple):
     counts: Array  #: active panels, panels, and their observed share summed
 
 
-def digest(Y: Array | ColumnSource, *, gaps: bool) -> Digest:
-    """Reduce one ``(n, d)`` panel. ``rounding`` is not finite if a value was not."""
+def digest(Y: Array | ColumnSource, *, gaps: bool) -> tuple[Digest, Array]:
+    """One ``(n, d)`` panel reduced, and its units. ``rounding`` is not finite if a value was not."""
     (n, d), wide = Y.shape, prefers_gram(Y)
     followed = 0 if d == 1 else min(d, SUSPECTS)
-    tally, columns = sweep(_tally, Y, merge=_merge, gaps=gaps, wide=wide, followed=followed)
+    tally, (columns, units) = sweep(
+        _tally, Y, merge=_merge, gaps=gaps, wide=wide, followed=followed
+    )
     xp = namespace(tally.counts)
     eps = float(xp.finfo(tally.suspects.dtype).eps)
     if wide:
@@ -44,24 +57,26 @@ def digest(Y: Array | ColumnSource, *, gaps: bool) -> Digest:
         blur = 4 * eps + n * float(xp.finfo(values.dtype).eps)
         rounding = blur**2 * xp.sum(values * values) / n
     active, panels, observed = xp.unstack(tally.counts)
-    return Digest(values, widen(tally.suspects), active, observed / panels, rounding)
+    return Digest(values, widen(tally.suspects), active, observed / panels, rounding), units
 
 
-def _tally(block: Array, *, gaps: bool, wide: bool, followed: int) -> tuple[_Tally, Array]:
+def _tally(block: Array, *, gaps: bool, wide: bool, followed: int) -> tuple[_Tally, Standardized]:
     xp = namespace(block)
-    values = standardized(block, gaps=gaps)
+    values, units = standardized(block, gaps=gaps)
     active = astype(xp.any(values != 0, axis=0), block.dtype)
     panels = xp.ones_like(active)
     observed = 1 - xp.mean(astype(xp.isnan(block), block.dtype), axis=0) if gaps else panels
     counts = xp.sum(widen(xp.stack([active, panels, observed])), axis=1)
-    scores = _suspicion(values) if followed else active
+    scores = astype(_suspicion(values), block.dtype) if followed else active
     short = max(0, followed - block.shape[1])
     suspects, scores = _strongest(
         pad(values, 0, short) if short else values, pad(scores, 0, short), followed
     )
     if wide:
-        return _Tally(widen(values @ values.mT), suspects, scores, counts), None
-    return _Tally(None, suspects, scores, counts), values
+        return _Tally(widen(values @ values.mT), suspects, scores, counts), Standardized(
+            None, units
+        )
+    return _Tally(None, suspects, scores, counts), Standardized(values, units)
 
 
 def _merge(a: _Tally, b: _Tally) -> _Tally:
@@ -84,12 +99,23 @@ def _strongest(values: Array, scores: Array, count: int) -> tuple[Array, Array]:
 def _suspicion(values: Array) -> Array:
     """Each panel's largest gain over a coarse set of windows, discounted if the panel wanders."""
     xp, n = namespace(values), values.shape[0]
-    splits = {reach: grid(2 * reach, n, values) for reach in reaches(_SHORTEST_SCREEN, n)}
-    scales = (Windows(0 * at, at, 0 * at + n).within(reach) for reach, at in splits.items())
-    windows = Windows(*map(xp.concat, zip(*scales, strict=True)))
-    gain = xp.max(windows.gains(running_sums(values)), axis=0)
+    windows = Windows(*xp.unstack(like(_screen(n), values, arange(0, 0, values).dtype)))
+    values = astype(values, xp.float32)  # enough to rank by, and twice as fast
+    contrasts = of_running_sums(windows.contrasts, values)
+    gain = xp.maximum(xp.max(contrasts, axis=0), -xp.min(contrasts, axis=0)) ** 2
     # Without the discount, a few random walks would take every place.
     lag = min(_SHORTEST_SCREEN, n // 4)
     moves = xp.abs(values[lag::2, :] - values[: n - lag : 2, :])
-    wander = typical_size(moves, moves.shape[0], rounds=1) / 1.4
+    wander = winsorised_mean(moves, moves.shape[0], xp.mean(moves, axis=0), rounds=1) / 1.4
     return gain / xp.maximum(wander, 1.0) ** 4
+
+
+@lru_cache(maxsize=4)
+def _screen(n: int) -> tuple[tuple[int, ...], ...]:
+    """The starts, splits and stops of the windows that `_suspicion` tries."""
+    windows = [
+        (max(split - reach, 0), split, min(split + reach, n))
+        for reach in reaches(_SHORTEST_SCREEN, n)
+        for split in range(stride(2 * reach, n), n, stride(2 * reach, n))
+    ]
+    return tuple(zip(*windows, strict=True))

@@ -11,8 +11,9 @@ from cpbackend.backend import (
     reduce_columns,
     widen,
 )
-from cpbackend.stats.detection.standardize import standardized
-from cpbackend.stats.detection.windows import Windows, running_sums
+from cpbackend.backend.tiles import in_tiles
+from cpbackend.stats.detection.standardize import standardized, without_spikes
+from cpbackend.stats.detection.windows import Windows, of_running_sums, running_sums
 
 
 class Observed(NamedTuple):
@@ -23,10 +24,13 @@ class Observed(NamedTuple):
     panels: Array
 
 
-def effects(Y: Array | ColumnSource, windows: Windows, *, gaps: bool) -> tuple[Array, Array]:
+def effects(
+    Y: Array | ColumnSource, windows: Windows, units: Array, *, gaps: bool
+) -> tuple[Array, Array]:
     """Each panel's share of the gain in each window, and its jump in its own units."""
-    gains, jumps = map_columns(_effects, Y, windows, gaps=gaps)
-    xp = namespace(gains)
+    contrasts, jumps = map_columns(_observed_effects if gaps else _effects, Y, windows)
+    xp = namespace(contrasts)
+    gains = (contrasts / units) ** 2
     total = xp.sum(gains, axis=1, keepdims=True)
     return gains / xp.where(total > 0, total, 1.0), jumps
 
@@ -35,26 +39,26 @@ def observed_gains(Y: Array | ColumnSource, windows: Windows) -> Observed:
     return reduce_columns(_observed_gains, Y, windows, merge=_merge)
 
 
-def _effects(block: Array, windows: Windows, *, gaps: bool) -> tuple[Array, Array]:
+def _effects(block: Array, windows: Windows) -> tuple[Array, Array]:
+    contrasts = of_running_sums(windows.contrasts, in_tiles(without_spikes, block))
+    return contrasts, of_running_sums(windows.shifts, block - block[0, :])
+
+
+def _observed_effects(block: Array, windows: Windows) -> tuple[Array, Array]:
     xp = namespace(block)
-    if gaps:
-        seen = ~xp.isnan(block)
-        level = xp.max(xp.where(seen, block, -xp.inf), axis=0)
-        counts = windows.totals(running_sums(astype(seen, block.dtype)))
-    else:
-        seen, level, counts = None, block[0, :], windows.sides(block)
-    gains = _gains(standardized(block, gaps=gaps), seen, windows, counts)
-    return gains, _jumps(block - level, seen, windows, counts)
+    seen, (values, units) = ~xp.isnan(block), standardized(block, gaps=True)
+    level = xp.max(xp.where(seen, block, -xp.inf), axis=0)
+    counts = windows.totals(running_sums(astype(seen, block.dtype)))
+    contrasts = units * _contrasts(values, seen, windows, counts)
+    return contrasts, _shifts(block - level, seen, windows, counts)
 
 
 def _observed_gains(block: Array, windows: Windows) -> Observed:
     xp = namespace(block)
-    seen, values = ~xp.isnan(block), standardized(block, gaps=True)
+    seen, (values, _) = ~xp.isnan(block), standardized(block, gaps=True)
     counts = windows.totals(running_sums(astype(seen, block.dtype)))
-    counted = (xp.minimum(*counts) >= 2) & xp.any(
-        values != 0, axis=0
-    )  # one value may be an outlier
-    gains = widen(xp.where(counted, _gains(values, seen, windows, counts), 0.0))
+    counted = (xp.minimum(*counts) >= 2) & xp.any(values != 0, axis=0)  # one may be an outlier
+    gains = widen(xp.where(counted, _contrasts(values, seen, windows, counts) ** 2, 0.0))
     panels = xp.sum(astype(counted, gains.dtype), axis=1)
     return Observed(xp.sum(gains, axis=1), xp.max(gains, axis=1), panels)
 
@@ -64,16 +68,15 @@ def _merge(a: Observed, b: Observed) -> Observed:
     return Observed(a.total + b.total, largest, a.panels + b.panels)
 
 
-def _jumps(values: Array, seen: Array, windows: Windows, counts: tuple[Array, Array]) -> Array:
-    """The mean after less the mean before; NaN where a side has no observed value."""
+def _shifts(values: Array, seen: Array, windows: Windows, counts: tuple[Array, Array]) -> Array:
+    """`Windows.shifts` of the values ``seen``; NaN where a side has none."""
     xp, (left, right) = namespace(values), counts
-    before, after = windows.totals(
-        running_sums(values if seen is None else xp.where(seen, values, 0.0))
-    )
+    before, after = windows.totals(running_sums(xp.where(seen, values, 0.0)))
     return xp.where(left * right > 0, after / right - before / left, xp.nan)
 
 
-def _gains(values: Array, seen: Array, windows: Windows, counts: tuple[Array, Array]) -> Array:
-    left, right = counts
-    gains = left * right / (left + right) * _jumps(values, seen, windows, counts) ** 2
-    return namespace(values).where(left * right > 0, gains, 0.0)
+def _contrasts(values: Array, seen: Array, windows: Windows, counts: tuple[Array, Array]) -> Array:
+    """`Windows.contrasts` of the values ``seen``; zero where a side has none."""
+    xp, (left, right) = namespace(values), counts
+    contrasts = xp.sqrt(left * right / (left + right)) * _shifts(values, seen, windows, counts)
+    return xp.where(left * right > 0, contrasts, 0.0)

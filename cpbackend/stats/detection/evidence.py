@@ -161,7 +161,7 @@ def _volatility(
     (before, after), (rows_before, rows_after) = wider.totals(noise.volatility), wider.sides(left)
     early, late = right / (left + right), left / (left + right)  # the sides' shares of a gain
     excess = before * (early / rows_before) + after * (late / rows_after)
-    chance = xp.sqrt((early**2 / rows_before + late**2 / rows_after)) * xp.sqrt(
+    chance = xp.sqrt(early**2 / rows_before + late**2 / rows_after) * xp.sqrt(
         3 / channels.dimension
     )
     return 1 + xp.maximum(excess - _CHANCE * chance, 0.0)

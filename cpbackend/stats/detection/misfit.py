@@ -27,18 +27,20 @@ def fits_badly(channels: Channels, noise: Noise, points: Array) -> Array:
     explained = energy(channels.values) - left_over
     trending = (trend > explained) & (xp.any(points < n) | (trend > 16 / n * left_over + trend / 4))
     return (left_over > n * channels.rounding) & (
-        (correlation > limit) | trending | _creeps(channels, noise)
+        (correlation > limit) | trending | _creeps(channels, noise, points)
     )
 
 
-def _creeps(channels: Channels, noise: Noise) -> Array:
+def _creeps(channels: Channels, noise: Noise, points: Array) -> Array:
     """Whether slopes inside the segments, or a few wandering directions, rival the noise."""
     xp, n = namespace(channels.values), channels.n
     middle = arange(n // 2, n // 2 + 1, channels.values)
-    window = Windows(0 * middle, middle, 0 * middle + n).within(max(n // 4, 2))
+    reach = xp.maximum(n // xp.maximum(xp.count_nonzero(points < n) + 1, 4), 2)
+    window = Windows(0 * middle, middle, 0 * middle + n).within(reach)
     expected = stationary_gain(noise, window)
     slopes = (noise.trend * window.lever(expected))[:, : channels.factors.stop]
-    drifting = expected[:, channels.drifts] > 2 * ordinary_drift(channels, expected)
+    limit = xp.maximum(3.5 * ordinary_drift(channels, expected), 0.3 * expected[:, :1])
+    drifting = expected[:, channels.drifts] > limit
     return xp.any(drifting) | (xp.sum(slopes) > xp.sum(expected[:, : channels.factors.stop]))
 
 

@@ -7,7 +7,7 @@ or under added noise. A long-run variance cannot be read off a few lags without 
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, full, like, namespace, pad, zeros
+from cpbackend.backend import Array, arange, astype, full, like, namespace, pad, scan, zeros
 from cpbackend.stats.detection.channels import Channels
 from cpbackend.stats.detection.windows import Windows, bounds_of, running_sums, segment_of_rows
 from cpbackend.stats.noise import banded_autocovariance, mean_square_gain
@@ -59,22 +59,12 @@ def fitted_noise(channels: Channels, points: Array) -> Noise:
     segment = segment_of_rows(points, n)
     lags = [lag for lag in _LAGS if lag <= max(2, n // 4)]
 
-    def at_lag(lag: int) -> tuple[Array, Array]:
-        move = values[lag:, :] - values[:-lag, :]
-        return astype(segment[lag:] == segment[:-lag], values.dtype), move * move
-
-    inside, squares = at_lag(1)
-    step = channels.pooled(inside @ squares) / (2 * xp.maximum(xp.sum(inside), 1.0))
-    excess = inside[:, None] * xp.where(step > 0, channels.pooled(squares) / (2 * step) - 1, 0.0)
+    inside = astype(segment[1:] == segment[:-1], values.dtype)
+    squares = channels.pooled((values[1:, :] - values[:-1, :]) ** 2)
+    step = inside @ squares / (2 * xp.maximum(xp.sum(inside), 1.0))
+    excess = inside[:, None] * xp.where(step > 0, squares / (2 * step) - 1, 0.0)
     loudness = 1 + (pad(excess, 1, axis=0) + pad(excess, 0, 1, axis=0)) / 2
-
-    def half_variogram(lag: int) -> tuple[Array, Array]:
-        # Long lags come from the long segments, which may be calmer or louder than the rest.
-        inside, squares = at_lag(lag)
-        exposure = (pad(inside, lag) + pad(inside, 0, lag)) @ loudness
-        return channels.pooled(inside @ squares) / xp.maximum(exposure, 1.0), xp.sum(inside)
-
-    variogram, pairs = (xp.stack(x, axis=-1) for x in zip(*map(half_variogram, lags), strict=True))
+    variogram, pairs = _half_variogram(channels, segment, loudness, like(lags, points))
     autocovariance, memory = _best_model(variogram, pairs, lags, channels.dimension, n)
     level = Noise(
         *_tables(autocovariance, n),
@@ -87,6 +77,29 @@ def fitted_noise(channels: Channels, points: Array) -> Noise:
         xp.zeros_like(step),
     )
     return level._replace(trend=_trend(channels, level, points))
+
+
+def _half_variogram(
+    channels: Channels, segment: Array, loudness: Array, lags: Array
+) -> tuple[Array, Array]:
+    """By channel and lag, half the mean squared move inside a segment; and the pairs at each lag.
+
+    Long lags come from the long segments, which may be calmer than the rest. So each pair counts
+    for the ``loudness`` of its two rows.
+    """
+    values, xp, n = channels.values, namespace(channels.values), channels.n
+    rows = arange(0, n, segment)
+
+    def at_lag(_: None, lag: Array) -> tuple[None, tuple[Array, Array]]:
+        later, earlier = xp.minimum(rows + lag, n - 1), xp.maximum(rows - lag, 0)
+        starts = astype((rows + lag < n) & (xp.take(segment, later) == segment), values.dtype)
+        ends = xp.where(rows >= lag, xp.take(starts, earlier), 0.0)
+        move = xp.take(values, later, axis=0) - values
+        exposure = xp.maximum((starts + ends) @ loudness, 1.0)
+        return None, (channels.pooled(starts @ (move * move)) / exposure, xp.sum(starts))
+
+    _, (variogram, pairs) = scan(at_lag, None, lags)
+    return variogram.mT, pairs
 
 
 def stationary_gain(noise: Noise, windows: Windows) -> Array:

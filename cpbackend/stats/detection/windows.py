@@ -1,8 +1,12 @@
 """Two adjacent stretches of time, and what separating them gains."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, namespace, pad, prefix_sum
+
+#: Up to this many rows, a product with an n-column matrix beats running sums.
+_SHORT = 512
 
 
 class Windows(NamedTuple):
@@ -47,12 +51,25 @@ class Windows(NamedTuple):
         (left, right), (before, after) = self.sides(sums), self.totals(sums)
         return after / right - before / left
 
-    def gains(self, sums: Array) -> Array:
-        """The fall in each column's sum of squares when the sides get their own means."""
+    def contrasts(self, sums: Array) -> Array:
+        """The `shifts`, scaled to have the variance of one value of white noise."""
         (left, right), (before, after) = self.sides(sums), self.totals(sums)
         weight = namespace(sums).sqrt(left * right / (left + right))
-        contrast = after * (weight / right) - before * (weight / left)
-        return contrast * contrast
+        return after * (weight / right) - before * (weight / left)
+
+    def gains(self, sums: Array) -> Array:
+        """The fall in each column's sum of squares when the sides get their own means."""
+        contrasts = self.contrasts(sums)
+        return contrasts * contrasts
+
+
+def of_running_sums(linear: Callable[[Array], Array], values: Array) -> Array:
+    """``linear(running_sums(values))``: for many short columns, as one matrix product."""
+    n, width = values.shape
+    if n > min(_SHORT, width // 2):
+        return linear(running_sums(values))
+    earlier = arange(0, n, values) < arange(0, n + 1, values)[:, None]
+    return linear(astype(earlier, values.dtype)) @ values
 
 
 def running_sums(values: Array) -> Array:
@@ -68,10 +85,9 @@ def reaches(shortest: int, n: int) -> list[int]:
     return lengths
 
 
-def grid(reach: int, n: int, beside: Array) -> Array:
-    """Splits close enough that windows of this ``reach`` miss little between them."""
-    stride = max(1, min(reach // 4, n // 16))
-    return stride * arange(1, -(-n // stride), beside)
+def stride(reach: int, n: int) -> int:
+    """A spacing of splits at which windows of this ``reach`` miss little between them."""
+    return max(1, min(reach // 4, n // 16))
 
 
 def between_neighbours(points: Array, n: int) -> Windows:
@@ -84,7 +100,9 @@ def inside_segments(splits: Array, points: Array, n: int) -> Windows:
     """For each of ``splits``, the two parts of the segment that it would cut."""
     xp, bounds = namespace(points), bounds_of(points, n)
     segment = xp.searchsorted(points, splits, side="right")
-    return Windows(xp.take(bounds, segment), splits, xp.take(bounds, segment + 1))
+    return Windows(
+        xp.take(bounds, segment), splits, xp.take(pad(bounds, 0, 1, value=n), segment + 1)
+    )
 
 
 def segment_of_rows(points: Array, n: int) -> Array:

@@ -1,0 +1,49 @@
+"""Long, branching work on small arrays, which the host does best."""
+
+from collections.abc import Callable
+from functools import wraps
+from math import prod
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+from cpbackend.backend.arrays import arange, is_traced, like, namespace, to_numpy, wide_float
+from cpbackend.backend.control import compiled
+from cpbackend.backend.dispatch import engine
+from cpbackend.backend.trees import tree_leaves, tree_map
+from cpbackend.backend.types import Array
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+#: Arguments with more values than this stay on their device.
+SMALL = 2**22
+
+
+def on_host_if_small(function: Callable[P, R]) -> Callable[P, R]:
+    """`compiled`, except that small arguments whose values are known are worked on by NumPy.
+
+    Thousands of small steps take JAX many seconds to compile, and a GPU a launch each. The
+    result goes back to the device, in its widest float and its default integer.
+    """
+    on_device = compiled(function)
+
+    @wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> R:
+        leaves = tree_leaves(args)
+        home = leaves[0]
+        size = sum(prod(leaf.shape) for leaf in leaves)
+        if isinstance(home, np.ndarray | np.generic) or size > SMALL or is_traced(args):
+            return on_device(*args, **options)
+        copies = tree_map(_to_host, args)
+        with engine(copies).scope(None):
+            result = function(*copies, **options)
+        dtypes = {"f": wide_float(home), "i": arange(0, 0, home).dtype, "b": namespace(home).bool}
+        return tree_map(lambda x: like(np.asarray(x), home, dtypes[x.dtype.kind]), result)
+
+    return call
+
+
+def _to_host(x: Array) -> np.ndarray:
+    host = to_numpy(x)
+    return host.astype({"f": np.float64, "i": np.intp}.get(host.dtype.kind, host.dtype))
