@@ -1,1 +1,5 @@
-"""Commands and terminal output."""
+"""The command line."""
+
+from cpbackend.cli.program import main
+
+__all__ = ["main"]

@@ -1,0 +1,181 @@
+"""``cpbackend detect``: from a file to a table of changes."""
+
+import argparse
+import io
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from cpbackend.backend import ColumnSource, asarray
+from cpbackend.backend.choose import BACKENDS
+from cpbackend.cli.flags import PICKING, READING, TUNING, Flags, given, identifier
+from cpbackend.cli.loading import load
+from cpbackend.cli.methods import METHODS, Method, regression_columns, takers, with_movers
+from cpbackend.cli.output import as_csv, as_json, as_table
+from cpbackend.cli.prepare import GAPS, TRANSFORMS, transformed, without_gaps
+from cpbackend.cli.saving import check_targets, save
+from cpbackend.cli.terminal import UsageError, flag, say
+from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.io.source import Report
+from cpbackend.result import Segmentation
+
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_NOT_CONVERGED = 3
+_EPILOG = """\
+methods:
+{methods}
+
+examples:
+  cpbackend detect sales.csv --plot changes.png
+  cpbackend detect rates.xlsx --sheet Annual --start 2000 --method segment --n-changes 2
+  cpbackend detect prices.csv.gz --transform log --method sbs_mvts --json
+  cpbackend detect output.csv --method regression_breaks --response gnp
+
+exit codes:
+  0 an answer, even "no change"; 1 bad input or a missing library; 2 bad flags;
+  3 an answer from a solver that did not converge"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE [--method M] [--n-changes K] [--plot OUT.png] [--json] [options]"
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    methods = "\n".join(f"  {name:<19}{method.summary}" for name, method in METHODS.items())
+    parser.epilog = _EPILOG.format(methods=methods)
+    add = parser.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, .npy, .npz, Zarr, or - for stdin")
+    add(
+        "--method",
+        metavar="M",
+        type=identifier,
+        choices=METHODS,
+        default="detect",
+        help="see below",
+    )
+    add(
+        "--transform",
+        type=lambda text: text.replace("_", "-"),
+        choices=TRANSFORMS,
+        help="for levels and prices, which wander",
+    )
+    add(
+        "--missing",
+        choices=GAPS,
+        help="by default detect skips gaps, regression_breaks drops their rows, and the others interpolate",
+    )
+    add("--backend", choices=BACKENDS, default="numpy", help="where to compute (numpy)")
+    add("--device", metavar="D", help="such as gpu or gpu:1")
+
+    output = parser.add_argument_group("output")
+    formats = output.add_mutually_exclusive_group()
+    formats.add_argument("--json", action="store_true", help="print one JSON object")
+    formats.add_argument("--csv", action="store_true", help="print a row for each change")
+    add = output.add_argument
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        type=Path,
+        help="write there; .json and .csv set the format",
+    )
+    add("--plot", metavar="OUT.png", type=Path, help="draw the changes, as PNG, PDF or SVG")
+    add("--top", metavar="N", type=int, default=3, help="panels to name for each change (3)")
+    add("-q", "--quiet", action="store_true", help="do not say how the file was read")
+
+    tuning = {
+        name: {**settings, "help": f"{settings['help']} [{', '.join(takers(name))}]"}
+        for name, settings in TUNING.items()
+    }
+    _add_group(parser, "picking the data", PICKING)
+    _add_group(parser, "reading the file, where what is found needs overriding", READING)
+    _add_group(parser, "tuning the method", tuning)
+
+
+def _add_group(parser: argparse.ArgumentParser, title: str, flags: Flags) -> None:
+    group = parser.add_argument_group(title)
+    for name, settings in flags.items():
+        group.add_argument(flag(name), default=None, **settings)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    method, keywords = METHODS[arguments.method], given(arguments, TUNING)
+    method.check(keywords, TUNING)
+    _check(arguments, method)
+    if arguments.backend == "jax":
+        os.environ.setdefault("JAX_ENABLE_X64", "1")  # files hold 64-bit numbers
+    if arguments.quiet:
+        os.environ["CPBACKEND_PROGRESS"] = "0"
+    where = {"backend": arguments.backend, "device": arguments.device}
+    asarray([0.0], **where)  # a missing backend is reported before a long read
+    report: Report = (lambda sentence: None) if arguments.quiet else say
+
+    data = load(arguments, method, report)
+    if isinstance(data, ColumnSource):
+        result = method.run(data, keywords | _skipping(arguments.missing == "skip"))
+        facts = {"d": data.shape[-1]}
+    else:
+        if method.takes("response"):
+            roles = keywords.pop("response", None), keywords.pop("predictors", None)
+            data = regression_columns(data, *roles)
+        how = arguments.missing or method.gaps
+        data, gaps = without_gaps(transformed(data, arguments.transform, report), how, report)
+        moved = LabelledPanel(asarray(data.values, **where), data.times, data.names)
+        result = method.run(moved, keywords | _skipping(gaps > 0 and how == "skip"))
+        result = with_movers(result, data.values)
+        facts = {"d": data.values.shape[1], "missing": gaps}
+
+    _write(result, arguments, facts | {"transform": arguments.transform}, report)
+    if arguments.plot and isinstance(data, LabelledPanel):
+        _plot(result, data, arguments.plot)
+        report(f"Wrote {arguments.plot}.")
+    return _NOT_CONVERGED if result.converged is not None and not result.converged else 0
+
+
+def _check(arguments: argparse.Namespace, method: Method) -> None:
+    if arguments.missing == "skip" and not method.takes("missing"):
+        raise UsageError(f"--method {method.name} cannot skip gaps. Pass another --missing.")
+    if arguments.top < 1:
+        raise UsageError("--top must be at least 1.")
+    check_targets([path for path in (arguments.output, arguments.plot) if path], arguments.file)
+    if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_SUFFIXES:
+        raise UsageError(f"--plot needs a name that ends in {', '.join(_PLOT_SUFFIXES)}.")
+    if arguments.plot and not find_spec("matplotlib"):
+        raise ImportError(
+            '--plot needs Matplotlib. Install cpbackend with the extra "plot", or run: '
+            "pip install matplotlib"
+        )
+
+
+def _skipping(wanted: bool) -> dict[str, str]:
+    return {"missing": "skip"} if wanted else {}
+
+
+def _write(
+    result: Segmentation, arguments: argparse.Namespace, facts: dict[str, Any], report: Report
+) -> None:
+    implied = arguments.output.suffix.lower() if arguments.output else ""
+    kind = ".json" if arguments.json else ".csv" if arguments.csv else implied
+    if kind == ".json":
+        text = as_json(result, arguments.top, facts)
+    else:
+        text = (as_csv if kind == ".csv" else as_table)(result, arguments.top)
+    if kind in (".json", ".csv") or arguments.output:
+        for note in result.notes:
+            say(f"Note: {note}")
+    if arguments.output is None:
+        sys.stdout.write(text)
+        return
+    # Excel takes CSV for a legacy code page unless it has a byte-order mark.
+    encoding = "utf-8-sig" if kind == ".csv" and not text.isascii() else "utf-8"
+    save(arguments.output, text.encode(encoding))
+    report(f"Wrote {arguments.output}.")
+
+
+def _plot(result: Segmentation, panel: LabelledPanel, target: Path) -> None:
+    os.environ["MPLBACKEND"] = "agg"  # no window is opened, so none need be possible
+    if result.coefficients is not None:  # a regression is drawn on its response
+        panel = LabelledPanel(panel.values[:, :1], panel.times, list(panel.names or ())[:1])
+    image = io.BytesIO()
+    result.plot(panel).savefig(image, format=target.suffix[1:].lower())
+    save(target, image.getvalue())

@@ -1,0 +1,106 @@
+"""The flags of ``cpbackend detect`` that stand for keywords of the library."""
+
+import argparse
+import re
+from typing import Any
+
+from cpbackend.inputs.dates import DATE_ORDERS
+from cpbackend.io.options import LAYOUTS, REPEATS
+from cpbackend.io.source import MAX_BYTES
+
+Flags = dict[str, dict[str, Any]]
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def identifier(text: str) -> str:
+    """A name typed with hyphens or underscores, as the library spells it."""
+    return text.lower().replace("-", "_")
+
+
+def _size(text: str) -> int:
+    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)b?", text.lower())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500MB or 4GB")
+    return int(float(match[1]) * 1000 ** " kmgt".index(match[2] or " "))
+
+
+def _threshold(text: str) -> float | str:
+    try:
+        return text if text == "paper" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor "paper"') from None
+
+
+def _flag(help: str, metavar: str | None = None, **settings: Any) -> dict[str, Any]:
+    return {"help": help, **({"metavar": metavar} if metavar else {}), **settings}
+
+
+def _names(help: str) -> dict[str, Any]:
+    return _flag(help, "NAME", action="append")
+
+
+#: Keywords of `read_panel` that say which data to take.
+PICKING: Flags = {
+    "sheet": _flag("the sheet, or array of a .npz file, by name or number", "NAME"),
+    "columns": _names("keep these panels: a name, a list with commas, or a pattern like 'CA_*'"),
+    "exclude": _names("leave out these panels"),
+    "start": _flag("the first time to keep, such as 2008 or 2008-09-15", "TIME"),
+    "end": _flag("the last time to keep", "TIME"),
+}
+
+#: Keywords of `read_panel` that override what it finds.
+READING: Flags = {
+    "layout": _flag(
+        "time down the rows, across the header, or a row for each time and panel", choices=LAYOUTS
+    ),
+    "time": _names("the column of times, or 'none'"),
+    "panel": _names("the column that names the panels, in the layouts across and long"),
+    "value": _names("the column of values, in the layout long"),
+    "repeats": _flag("how to combine the values of a repeated time", choices=REPEATS),
+    "date_order": _flag("how to read 01/02/2024", choices=tuple(DATE_ORDERS)),
+    "decimal": _flag("the decimal mark: . or ,", "C", choices=(".", ",")),
+    "delimiter": _flag(
+        "a character, 'tab' or 'space'", "C", type=lambda text: _DELIMITER_NAMES.get(text, text)
+    ),
+    "encoding": _flag("such as cp1251 or shift_jis", "NAME"),
+    "na": _flag("a further spelling of 'missing', such as -999", "TEXT", action="append"),
+    "header": _flag("whether the first row has names", action=argparse.BooleanOptionalAction),
+    "skip_rows": _flag("lines at the top to pass over", "N", type=int),
+    "max_bytes": _flag(f"the size limit once unpacked ({MAX_BYTES // 10**9}GB)", "N", type=_size),
+}
+
+#: Keywords of the methods. A method takes those that its signature has.
+TUNING: Flags = {
+    "n_changes": _flag("the number of changes to find", "K", type=int),
+    "alpha": _flag("the chance of a false alarm; 0.05 by default", "P", type=float),
+    "max_changes": _flag("report at most this many changes", "K", type=int),
+    "min_size": _flag("the fewest rows in a segment", "N", type=int),
+    "noise": _flag("'auto' corrects for serial dependence", choices=("white", "auto")),
+    "weights": _flag("the weights of the CUSUM", choices=("auto", "standard", "simple")),
+    "lam": _flag("the penalty", "X", type=float),
+    "tol": _flag("the duality gap at which to stop", "X", type=float),
+    "max_iter": _flag("the most iterations", "N", type=int),
+    "candidates": _flag("find this many changes, then keep the best", "K", type=int),
+    "threshold": _flag("a number, or for sbs_mvts 'paper'", "X", type=_threshold),
+    "aggregate": _flag("how to combine the CUSUMs", choices=("threshold", "average", "max")),
+    "neighbourhood": _flag("the least distance between changes", "N", type=int),
+    "n_scales": _flag("the number of wavelet scales", "N", type=int),
+    "response": _flag("the column to explain", "NAME"),
+    "predictors": _names("the columns that explain it, or 'none'; by default all others"),
+    "intercept": _flag("fit an intercept; on by default", action=argparse.BooleanOptionalAction),
+    "algorithm": _flag(
+        "how to pick candidates",
+        type=identifier,
+        choices=("adaptive_lasso", "least_squares", "scad", "mcp"),
+    ),
+    "test": _flag("how to confirm them", choices=("cusum", "chi2", "none")),
+    "n_blocks": _flag("the number of blocks of rows", "N", type=int),
+    "select_variables": _flag("also find which coefficients are zero", action="store_true"),
+}
+
+FLAG_NAMES = frozenset({*PICKING, *READING, *TUNING, "missing", "backend", "device"})
+
+
+def given(arguments: argparse.Namespace, flags: Flags) -> dict[str, Any]:
+    """The keywords that the user set, so that the library's defaults hold for the rest."""
+    return {name: value for name in flags if (value := getattr(arguments, name)) is not None}

@@ -1,0 +1,72 @@
+"""The data that a command was pointed at: read into memory, or opened as a stream."""
+
+import argparse
+import io
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cpbackend as cpb
+from cpbackend.backend import ColumnSource, map_columns
+from cpbackend.cli.flags import PICKING, READING, given
+from cpbackend.cli.methods import Method
+from cpbackend.cli.terminal import UsageError, flag
+from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.io.source import MAX_BYTES, Report, counted
+
+#: An array larger than this is streamed, if the method and the flags allow.
+STREAM_BYTES = 2**28
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
+
+
+def load(
+    arguments: argparse.Namespace, method: Method, report: Report
+) -> LabelledPanel | ColumnSource:
+    options = given(arguments, PICKING | READING)
+    if arguments.file == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise UsageError("Standard input is a terminal. Name a file, or pipe one in.")
+        return cpb.read_panel(getattr(sys.stdin, "buffer", sys.stdin), **options, report=report)
+    path = Path(arguments.file)
+    size, suffix = path.stat().st_size, path.suffix.lower()
+    if path.is_dir() and not any((path / n).exists() for n in ("zarr.json", ".zarray", ".zgroup")):
+        raise ValueError(f"{path} is a folder, and no Zarr array. Name a file in it.")
+    is_store = path.is_dir() or suffix in _HDF5_SUFFIXES
+    if not is_store and not (suffix == ".npy" and size > STREAM_BYTES):
+        return cpb.read_panel(path, **options, report=report)
+
+    dataset = options.pop("sheet", None)
+    source: Any = cpb.stream(path, dataset=dataset)
+    n, d = source.shape
+    size = n * d * source.prototype.dtype.itemsize
+    obstacle = _needs_memory(arguments, method, options)
+    if size > STREAM_BYTES and obstacle is None:
+        report(f"Streaming {counted(n, 'time point')} for {counted(d, 'panel')}.")
+        where = {"backend": arguments.backend, "device": arguments.device}
+        return cpb.stream(path, dataset=dataset, **where)
+    if size > (limit := options.get("max_bytes", MAX_BYTES)):
+        raise ValueError(
+            f"{obstacle or 'This'} needs the array in memory, and it is past the size limit of "
+            f"{limit / 1e6:,g} MB. Raise that with max_bytes=N."
+        )
+    if not is_store:
+        return cpb.read_panel(path, **options, report=report)
+    # As a .npy file in memory, a small store takes every flag that such a file does.
+    file = io.BytesIO()
+    np.save(file, map_columns(lambda block: block, source))
+    file.seek(0)
+    return cpb.read_panel(file, **options, report=report)
+
+
+def _needs_memory(
+    arguments: argparse.Namespace, method: Method, options: dict[str, Any]
+) -> str | None:
+    """The flag that rules out a stream, if any."""
+    if not method.streams:
+        return f"--method {method.name}"
+    if arguments.missing not in (None, "skip", "error"):
+        return f"--missing {arguments.missing}"
+    used = [name for name in ("transform", "plot") if getattr(arguments, name)] + list(options)
+    return next((flag(name) for name in used if name != "max_bytes"), None)

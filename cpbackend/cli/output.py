@@ -1,0 +1,107 @@
+"""A result as a table to read, as JSON and as CSV."""
+
+import csv
+import io
+import json
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from cpbackend.backend import to_numpy
+from cpbackend.io.source import counted
+from cpbackend.result import Segmentation
+from cpbackend.tables import (
+    aligned,
+    change_columns,
+    label_texts,
+    panel_text,
+    printable,
+    readable_columns,
+)
+
+_DETAILS = ("rss", "lam", "duality_gap", "converged", "coefficients", "standard_errors")
+#: Where a spreadsheet could see a formula start, whichever delimiter it splits at.
+_FORMULA = re.compile(r"""(^|[,;])(?=[\s"]*[=+\-@＝＋－＠])""")
+
+
+def as_table(result: Segmentation, top: int) -> str:
+    cells = readable_columns(result, top)
+    count = len(cells["change"])
+    lines = [f"{counted(count, 'change') if count else 'No change'} found by {result.method}."]
+    if count:
+        renamed = {"change": "rows before", "label": "new segment starts"}
+        order = sorted(cells, key=lambda heading: heading != "label")
+        lines += ["", *aligned({renamed.get(key, key): cells[key] for key in order})]
+    if result.coefficients is not None:
+        lines += ["", "Coefficients (standard errors):", *aligned(_coefficients(result))]
+    if result.rss is not None:
+        lines += ["", f"Residual sum of squares: {float(result.rss):.6g}"]
+    if result.notes:
+        lines += ["", *(f"Note: {note}" for note in result.notes)]
+    return "\n".join(lines) + "\n"
+
+
+def _coefficients(result: Segmentation) -> dict[str, list[str]]:
+    starts = label_texts(
+        [0 if result.times is None else result.times[0], *result.labels], result.times
+    )
+    columns = {"from": list(map(printable, starts))}
+    estimates, errors = to_numpy(result.coefficients).T, to_numpy(result.standard_errors).T
+    for name, values, spreads in zip(np.asarray(result.names), estimates, errors, strict=True):
+        pairs = zip(values, spreads, strict=True)
+        columns[printable(f"{name} ")] = [f"{value:.4g} ({spread:.2g})" for value, spread in pairs]
+    return columns
+
+
+def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
+    """One object. ``facts`` are those about the input, which the result does not hold."""
+    columns = _plain_columns(result, top)
+    changes = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    document = {
+        "method": result.method,
+        "n": result.n,
+        **facts,
+        "changepoints": columns["changepoint"],
+        "labels": columns["label"],
+        "changes": changes,
+    }
+    for name in _DETAILS:
+        if (detail := getattr(result, name)) is not None:
+            document[name] = to_numpy(detail).tolist()
+    if result.coefficients is not None:
+        document["predictors"] = np.asarray(result.names).tolist()
+    return json.dumps(_finite({**document, "notes": result.notes}), allow_nan=False) + "\n"
+
+
+def as_csv(result: Segmentation, top: int) -> str:
+    columns = _plain_columns(result, top)
+    if "top_panels" in columns:
+        columns["top_panels"] = [", ".join(map(panel_text, row)) for row in columns["top_panels"]]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    for row in zip(*columns.values(), strict=True):
+        writer.writerow(
+            _FORMULA.sub(r"\1'", printable(c)) if isinstance(c, str) else c for c in row
+        )
+    return text.getvalue()
+
+
+def _plain_columns(result: Segmentation, top: int) -> dict[str, list[Any]]:
+    """`change_columns`, with labels that are numbers or text."""
+    columns = change_columns(result, top)
+    if result.times is not None and result.times.dtype.kind not in "iuf":
+        for key in columns.keys() & {"label", "low_label", "high_label"}:
+            columns[key] = label_texts(columns[key], result.times)
+    return columns
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

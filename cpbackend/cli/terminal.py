@@ -1,0 +1,30 @@
+"""Messages for the person at the terminal."""
+
+import re
+import sys
+
+from cpbackend.cli.flags import FLAG_NAMES
+from cpbackend.tables import printable
+
+#: A keyword of the library, with its value or, if it is clearly no English word, without.
+_KEYWORD = re.compile(r"""(?<![\w'"-])([a-z_]+)=(?:"([\w-]+)")?|(?<![\w'"-])([a-z]+_[a-z_]+)\b""")
+
+
+class UsageError(Exception):
+    """The flags do not go together."""
+
+
+def say(message: str) -> None:
+    """Write a line to standard error, with the library's keywords spelt as flags."""
+    print(printable(_KEYWORD.sub(_as_flag, message)), file=sys.stderr)
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    keyword, value, bare = match.groups()
+    if (keyword or bare) not in FLAG_NAMES:
+        return match[0]
+    return flag(bare) if bare else f"{flag(keyword)} {value or ''}"
