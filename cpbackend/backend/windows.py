@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from cpbackend.backend.arrays import arange, is_traced, namespace
 from cpbackend.backend.control import cond, scan
+from cpbackend.backend.dispatch import engine
 from cpbackend.backend.trees import tree_map
 from cpbackend.backend.types import Array, Tree
 
@@ -18,8 +19,20 @@ S = TypeVar("S")
 Index = Any
 
 
-def on_cpu(x: Array) -> bool:
-    """Whether work on the concrete array ``x`` should be cut to fit a CPU's cache."""
+def tile_shape(x: Array, height: int, width: int) -> tuple[int, int, int]:
+    """The rows of ``x``, and the rows and columns of a grid of sequences, to take at once."""
+    if not _on_cpu(x):
+        values, sequences, longest = engine(x).block_size // 4, 2**16, 512
+    elif engine(x).compiles_shapes:  # every tile is full size, so short rows waste less
+        values, sequences, longest = 2**16, 2**11, 64
+    else:  # NumPy broadcasts a row of thousands twice as fast as a shorter one
+        values, sequences, longest = 2**16, 2**13, 512
+    columns = min(width, longest if height > 1 else sequences)
+    rows = min(-(-height // 4), sequences // columns)
+    return min(x.shape[0], values // (rows * columns)), rows, columns
+
+
+def _on_cpu(x: Array) -> bool:
     if hasattr(x, "devices"):
         return all(device.platform == "cpu" for device in x.devices())
     return isinstance(x.device, str) and x.device == "cpu"

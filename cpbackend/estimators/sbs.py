@@ -15,6 +15,7 @@ from cpbackend.result import NO_CHANGE, Changes, Segmentation, segmentation
 from cpbackend.solvers.sparsified_search import Change, Evidence, Search, find_changes
 from cpbackend.stats.multiplicative import Columns
 from cpbackend.stats.periodograms import Periodograms
+from cpbackend.stats.sbs_null import ar1_quantiles
 from cpbackend.stats.sbs_thresholds import FamilyWise, Fixed, Simulated, Threshold
 from cpbackend.stats.sparsified import AGGREGATES
 
@@ -186,8 +187,10 @@ def sbs_mvts(
         rule: Threshold
         if threshold is None:
             rule = FamilyWise(pairs, alpha / count, rules["radius"])
+        elif threshold == "paper":
+            rule = Simulated(values, ar1_quantiles(panel.n, scale, seed, generator))
         else:
-            rule = Simulated(values, scale, seed) if threshold == "paper" else Fixed(threshold)
+            rule = Fixed(threshold)
         return Search(pairs, rule, **rules)
 
     def searches(values: Array) -> list[Search]:
@@ -209,7 +212,7 @@ def _rules(
     return {
         "aggregate": choice(aggregate, "aggregate", AGGREGATES),
         "radius": radius,
-        "n_drivers": integer(n_drivers, "n_drivers", 1),
+        "n_drivers": integer(n_drivers, "n_drivers", 1, 10_000),
         "guard": radius if threshold is None else 0,
     }
 

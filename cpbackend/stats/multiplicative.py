@@ -12,11 +12,25 @@ from cpbackend.backend import (
     pad,
     prefix_sum,
     wide_float,
+    widen,
 )
 from cpbackend.backend.windows import Index, window
 
 #: The relative variance of a squared Gaussian. Serial dependence can only add to it.
 GAUSSIAN_DISPERSION = 2.0
+
+
+def dispersion_of_zeros(rows: Array, n: Index) -> Array:
+    """The least dispersion at which chance runs of zeros pass for no change, for each column.
+
+    With a share s of zeros, a run of u has probability ``s ** u``. At the Gaussian quantile z it
+    exceeds a threshold once ``u > z ** 2 * dispersion / 9``, and should be as rare as
+    ``exp(-z ** 2 / 2)`` by then. ``rows`` are n rows, possibly followed by zeros.
+    """
+    xp = namespace(rows)
+    share = 1 - xp.sum(xp.astype(rows != 0, rows.dtype), axis=0) / n
+    mixed = (share > 0) & (share < 1)
+    return xp.where(mixed, -4.5 / xp.log(xp.where(mixed, share, 0.5)), 0.0)
 
 
 class Sequences(ABC):
@@ -91,7 +105,8 @@ def _block_dispersions(Y: Array, start: Index, stop: Index, block: Index) -> Arr
     is free of the level and at most 1, a change of any size spoils only the blocks around it.
     """
     xp = namespace(Y)
-    sums = pad(prefix_sum(window(Y, start, stop, Y.shape[0])), before=1, axis=0)
+    rows = window(Y, start, stop, Y.shape[0])
+    sums = pad(prefix_sum(widen(rows)), before=1, axis=0)
     count = stop - start - 2 * block + 1
     low, middle, high = (window(sums, k * block, k * block + count, Y.shape[0]) for k in range(3))
     used = high > low
@@ -99,5 +114,6 @@ def _block_dispersions(Y: Array, start: Index, stop: Index, block: Index) -> Arr
         used, ((middle - low) - (high - middle)) / xp.where(used, high - low, 1.0), 0.0
     )
     squares = xp.sum(contrast * contrast, axis=0, keepdims=True)
-    rest = xp.sum(xp.astype(used, Y.dtype), axis=0, keepdims=True) - squares
-    return 2 * block * squares / xp.where(rest > 1, rest, 1.0)
+    rest = xp.sum(xp.astype(used, sums.dtype), axis=0, keepdims=True) - squares
+    dispersion = astype(2 * block * squares / xp.where(rest > 1, rest, 1.0), Y.dtype)
+    return xp.maximum(dispersion, dispersion_of_zeros(rows, stop - start))

@@ -14,7 +14,7 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.backend.windows import Index, scan_windows, window
-from cpbackend.stats.multiplicative import GAUSSIAN_DISPERSION, Sequences
+from cpbackend.stats.multiplicative import GAUSSIAN_DISPERSION, Sequences, dispersion_of_zeros
 
 #: Autocorrelations are summed to this lag, or over the wavelet's length if that is more.
 _LAGS = 8
@@ -113,7 +113,9 @@ def _dispersions(
 
     dependence = fori_loop(lags, add_lag, xp.ones_like(mean))
     excess = _excess_kurtosis(w, start, stop, lags, xp.linalg.diagonal(dependence))
-    return (GAUSSIAN_DISPERSION + xp.maximum(excess[:, None], excess)) * dependence
+    dispersion = (GAUSSIAN_DISPERSION + xp.maximum(excess[:, None], excess)) * dependence
+    least = dispersion_of_zeros(window(w, start, stop, w.shape[0]), stop - start)
+    return xp.maximum(dispersion, xp.minimum(least[:, None], least))
 
 
 def _excess_kurtosis(w: Array, start: Index, stop: Index, lag: Index, dependence: Array) -> Array:
@@ -122,14 +124,16 @@ def _excess_kurtosis(w: Array, start: Index, stop: Index, lag: Index, dependence
     A fourth power is set against its products with the squares ``lag`` rows either side, not
     against the squared variance, so an outlier counts and a change of variance does not.
     """
-    xp, n = namespace(w), w.shape[0]
+    xp, n = namespace(w), stop - start
+    squares = window(w, start, stop, w.shape[0]) ** 2
+    total = xp.sum(squares, axis=0)
+    shares = squares / xp.where(total > 0, total, 1.0)  # whose squares cannot underflow
 
-    def pairs(x: Array, lag: Index) -> Array:
-        early, late = window(x, start, stop - lag, n), window(x, start + lag, stop, n)
-        return xp.sum(early * late, axis=0) / (stop - start - lag)
+    def pairs(lag: Index) -> Array:
+        early, late = (window(shares, k, k + n - lag, w.shape[0]) for k in (0 * lag, lag))
+        return xp.sum(early * late, axis=0) / (n - lag)
 
-    squares = w * w
-    own, near = pairs(squares, 0), (pairs(squares, lag) + pairs(squares, lag + 1)) / 2
-    kurtosis = own / xp.maximum(near, own / (stop - start) + xp.finfo(w.dtype).smallest_normal)
-    excess = kurtosis - 3 - xp.sqrt(24 * dependence / (stop - start))
+    own, near = xp.sum(shares * shares, axis=0) / n, (pairs(lag) + pairs(lag + 1)) / 2
+    kurtosis = own / xp.maximum(near, own / n + xp.finfo(w.dtype).smallest_normal)
+    excess = kurtosis - 3 - xp.sqrt(24 * dependence / n)
     return xp.where(excess > 0, excess, 0.0)

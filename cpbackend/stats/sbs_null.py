@@ -1,18 +1,19 @@
 """The normalised CUSUM when there is no change. None of this sees data, so it runs on the host."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
+from statistics import quantiles
+from typing import Any
 
-import numpy as np
-
-from cpbackend.backend import prefix_sum
+from cpbackend.backend import Array, arange, namespace, prefix_sum
 from cpbackend.stats.periodograms import haar_coefficients
 from cpbackend.stats.sparsified import split_factors
 
 #: The AR(1) coefficients simulated are the sines of these, which crowd where thresholds bend.
-COEFFICIENT_ANGLES = tuple(np.linspace(-1, 1, 21) * math.asin(0.999))
+COEFFICIENT_ANGLES = tuple(k / 10 * math.asin(0.999) for k in range(-10, 11))
 
-_QUANTILE = 0.99
+_PERCENTILE = 99
 _RUNS = 1000
 #: Values simulated at once.
 _BATCH = 2**18
@@ -54,24 +55,31 @@ def _mean_excess(a: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def ar1_quantiles(n: int, scale: int, seed: int) -> tuple[float, ...]:
+def ar1_quantiles(
+    n: int, scale: int, seed: int, generator: Callable[[int], Any]
+) -> tuple[float, ...]:
     """The 99% quantile of the largest CUSUM of an AR(1) series' periodogram, by coefficient.
 
-    All coefficients share their innovations, so that the table is smooth.
+    All coefficients share their innovations, so that the table is smooth. These come from
+    ``generator(seed)``, which unlike a generator itself can be the key of a cache.
     """
     from scipy.signal import lfilter
 
-    rng, half = np.random.default_rng(seed), 2 ** (scale - 1)
+    half = 2 ** (scale - 1)
     length = n - 2 * half + 1
-    weight = split_factors(np.arange(1.0, length + 1), length)[0][:, None]
 
-    def largest(shocks: np.ndarray, coefficient: float) -> np.ndarray:
-        started = np.concat([shocks[:1] / math.sqrt(1 - coefficient**2), shocks[1:]])
+    def largest(shocks: Array, coefficient: float) -> list[float]:
+        xp = namespace(shocks)
+        started = xp.concat([shocks[:1, :] / math.sqrt(1 - coefficient**2), shocks[1:, :]])
         series = lfilter([1], [1, -coefficient], started, axis=0)
-        y = haar_coefficients(series, scale)[half : half + length] ** 2
-        return np.max(weight * np.abs(prefix_sum(y / y.mean(axis=0) - 1)), axis=0)
+        y = haar_coefficients(series, scale)[half : half + length, :] ** 2
+        weight, _ = split_factors(arange(1, length + 1, y, y.dtype)[:, None], length)
+        return list(xp.max(weight * xp.abs(prefix_sum(y / xp.mean(y, axis=0) - 1)), axis=0))
 
-    width = max(1, _BATCH // n)
-    batches = (rng.standard_normal((n, min(width, _RUNS - k))) for k in range(0, _RUNS, width))
-    maxima = [[largest(shocks, math.sin(a)) for a in COEFFICIENT_ANGLES] for shocks in batches]
-    return tuple(np.quantile(np.concat(maxima, axis=1), _QUANTILE, axis=1).tolist())
+    rng, width = generator(seed), max(1, _BATCH // n)
+    maxima: dict[float, list[float]] = {angle: [] for angle in COEFFICIENT_ANGLES}
+    for done in range(0, _RUNS, width):
+        shocks = rng.standard_normal((n, min(width, _RUNS - done)))
+        for angle, found in maxima.items():
+            found += largest(shocks, math.sin(angle))
+    return tuple(quantiles(found, n=100)[_PERCENTILE - 1] for found in maxima.values())

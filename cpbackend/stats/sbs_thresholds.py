@@ -1,7 +1,7 @@
 """The thresholds of Sparsified Binary Segmentation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -9,7 +9,7 @@ from cpbackend.backend import Array, compiled, like, namespace
 from cpbackend.stats.cusum import centred
 from cpbackend.stats.multiplicative import GAUSSIAN_DISPERSION, Sequences
 from cpbackend.stats.periodograms import pair_products
-from cpbackend.stats.sbs_null import COEFFICIENT_ANGLES, ar1_quantiles, critical_value
+from cpbackend.stats.sbs_null import COEFFICIENT_ANGLES, critical_value
 
 #: From ``start, stop, sign, mean`` of a segment to the ``level, slope`` of its `Terms`.
 Threshold: TypeAlias = Callable[[int, int, Array, Array], tuple[Array, Array]]
@@ -49,9 +49,9 @@ class FamilyWise:
 class Simulated:
     """Section 3.3: a quantile of the largest CUSUM of an AR(1) series like each pair's."""
 
-    def __init__(self, X: Array, scale: int, seed: int) -> None:
-        self._series = centred(X)
-        self._table = like(ar1_quantiles(X.shape[0], scale, seed), X)
+    def __init__(self, X: Array, quantiles: Sequence[float]) -> None:
+        """``quantiles`` are those of `ar1_quantiles` at the scale in question."""
+        self._series, self._table = centred(X), like(quantiles, X)
 
     def __call__(self, start: int, stop: int, sign: Array, mean: Array) -> tuple[Array, Array]:
         return _interpolated(self._series, sign, self._table)
@@ -65,7 +65,7 @@ def _flat(mean: Array, value: float) -> tuple[Array, Array]:
 
 @compiled
 def _gamma_quantile(dispersion: Array, z: float, allowance: float) -> tuple[Array, Array]:
-    """The Cornish-Fisher quantile of the CUSUM of gamma variables, at the Gaussian quantile z."""
+    """The level and slope for the CUSUM of gamma variables, at the Gaussian quantile z."""
     xp = namespace(dispersion)
     variance = allowance * dispersion
     variance = xp.where(variance > GAUSSIAN_DISPERSION, variance, GAUSSIAN_DISPERSION)

@@ -7,6 +7,13 @@ For the n values of a sequence on a segment, equation 3 of Cho and Fryzlewicz (2
 The sequences form a grid. The columns of a panel are a grid of one row; the pairs of columns
 ``(x[:, j] - sign[j, l] x[:, l]) ** 2`` are the upper triangle of a square one, and are made a
 tile at a time.
+
+Where the shorter side of a split has few rows, the sum inside the bars has a long tail if that side
+is the higher and a short one if it is the lower. So a sequence exceeds its threshold when
+
+    |signed C(u) - shift| > level + shift ** 2 / (3 level),    shift = slope * skew(u),
+
+which is Wilson and Hilferty's pair of gamma quantiles. A slope of zero leaves ``C(u) > level``.
 """
 
 from collections.abc import Sequence
@@ -25,7 +32,7 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.backend.threads import map_runs
-from cpbackend.backend.windows import Index, on_cpu, scan_windows, window
+from cpbackend.backend.windows import Index, scan_windows, tile_shape, window
 
 AGGREGATES = ("threshold", "average", "max")
 
@@ -39,8 +46,8 @@ class Terms(NamedTuple):
     sign: Array  #: of the second series of a pair; zero for a series alone
     mean: Array
     gain: Array  #: ``1 / mean``, or zero to leave the sequence out
-    level: Array  #: the threshold at u is ``level + slope * skew(u)``; see `split_factors`
-    slope: Array
+    level: Array  #: the threshold at the middle of the segment; positive
+    slope: Array  #: how fast the threshold moves with the skewness
 
 
 class Curves(NamedTuple):
@@ -48,7 +55,7 @@ class Curves(NamedTuple):
 
     sparse: Array  #: the sum of the CUSUMs that exceed their thresholds, equation 5
     dense: Array  #: the sum of them all for "average", and the largest for "max"; else zero
-    bar: Array  #: for "average", the sum of the levels of the sequences that ever exceed
+    bar: Array  #: for "average", the sum of the thresholds of the sequences that ever exceed
 
 
 def split_factors(u: Array, n: Index) -> tuple[Array, Array]:
@@ -59,7 +66,7 @@ def split_factors(u: Array, n: Index) -> tuple[Array, Array]:
     """
     xp = namespace(u)
     weight = xp.where(u < n, xp.sqrt(n / (u * xp.where(u < n, n - u, 1.0))), 0.0)
-    return weight, weight * xp.abs(1 - 2 * u / n)
+    return weight, weight * (1 - 2 * u / n)
 
 
 def aggregated_cusums(
@@ -74,7 +81,7 @@ def aggregated_cusums(
         )
         return Curves(*fields)
 
-    shape = _tile_shape(x, height, width)
+    shape = tile_shape(x, height, width)
     corners = [(j, k) for j in range(0, height, shape[1]) for k in range(j, width, shape[2])]
     join = partial(_joined, aggregate=aggregate)
 
@@ -84,19 +91,6 @@ def aggregated_cusums(
 
     # A device that is costly to wait for has a queue, and threads of its own.
     return work(corners) if engine(x).syncs_are_costly else reduce(join, map_runs(work, corners))
-
-
-def _tile_shape(x: Array, height: int, width: int) -> tuple[int, int, int]:
-    """The rows of time, and the rows and columns of the grid, to take at once."""
-    if not on_cpu(x):
-        values, sequences, longest = engine(x).block_size // 4, 2**16, 512
-    elif engine(x).compiles_shapes:  # every tile is full size, so short rows waste less
-        values, sequences, longest = 2**16, 2**11, 64
-    else:
-        values, sequences, longest = 2**16, 2**11, 512
-    columns = min(width, longest if height > 1 else sequences)
-    rows = min(-(-height // 4), sequences // columns)
-    return min(x.shape[0], values // (rows * columns)), rows, columns
 
 
 @compiled
@@ -118,37 +112,49 @@ def _tile(
     tiles = [window(window(t, top, height, rows), left, width, columns, 1) for t in terms]
     sign = tiles[0]
     mean, gain, level, slope = (xp.reshape(tile, (-1,)) for tile in tiles[1:])
+    bend = _bend(level, slope)
     firsts, seconds = window(x, top, height, rows, 1), window(x, left, width, columns, 1)
 
     def step(state: tuple[Array, Array], first: Index) -> tuple[tuple[Array, Array], tuple]:
-        running, exceeded = state
+        running, peak = state
         y = window(seconds, first, stop, size)
         if paired:
             y = sign * y[:, None, :]
             y -= window(firsts, first, stop, size)[:, :, None]
             y *= y
             y = xp.reshape(y, (y.shape[0], -1))
-        y = y - mean
+            y -= mean
+        else:
+            y = y - mean
         y *= gain
         sums = prefix_sum(y)
         sums += running
         u = arange(1, y.shape[0] + 1, x, x.dtype) + (first - start)
-        weight, skew = split_factors(u, stop - start)
-        cusums = xp.abs(sums)
-        cusums *= weight[:, None]
-        limits = slope * skew[:, None]
+        weight, skew = split_factors(u[:, None], stop - start)
+        signed = sums * weight
+        centred = slope * -skew
+        centred += signed
+        limits = bend * skew**2
         limits += level
-        exceeds = cusums > limits
-        sparse = xp.vecdot(cusums, xp.astype(exceeds, x.dtype))
+        cusums = xp.abs(signed)
+        exceeds = xp.astype(xp.abs(centred) > limits, x.dtype)
+        sparse = xp.vecdot(cusums, exceeds)
         if aggregate == "average":
-            dense, exceeded = xp.sum(cusums, axis=-1), exceeded | xp.any(exceeds, axis=0)
+            dense = xp.sum(cusums, axis=-1)
+            peak = xp.maximum(peak, xp.max(cusums * exceeds, axis=0))
         else:
             dense = xp.max(cusums, axis=-1) if aggregate == "max" else xp.zeros_like(sparse)
-        return (sums[-1, :], exceeded), (sparse, dense)
+        return (sums[-1, :], peak), (sparse, dense)
 
-    state = zeros(mean.shape, x), zeros(mean.shape, x, xp.bool)
-    (_, exceeded), curves = scan_windows(step, state, start, stop, size=size, longest=x.shape[0])
-    return Curves(*curves, bar=xp.sum(xp.where(exceeded, level, 0.0)))
+    state = zeros(mean.shape, x), zeros(mean.shape, x)
+    (_, peak), curves = scan_windows(step, state, start, stop, size=size, longest=x.shape[0])
+    # A sequence can exceed below its level, on the side of the short tail.
+    return Curves(*curves, bar=xp.sum(xp.minimum(level, peak)))
+
+
+def _bend(level: Array, slope: Array) -> Array:
+    # The level is zero in the padding of a tile.
+    return slope * slope / (3 * namespace(level).where(level > 0, level, 1.0))
 
 
 @compiled
@@ -186,6 +192,8 @@ def _throughout(holds: Array, radius: int) -> Array:
 @compiled
 def cusums_at(terms: Terms, left_mean: Array, u: Index, n: Index) -> tuple[Array, Array]:
     """Each sequence's CUSUM and threshold at one split, from its mean on the u rows before."""
+    xp = namespace(left_mean)
     weight, skew = split_factors(zeros((), left_mean) + u, n)
-    cusums = namespace(left_mean).abs(left_mean - terms.mean) * terms.gain * (u * weight)
-    return cusums, terms.level + terms.slope * skew
+    signed = (left_mean - terms.mean) * terms.gain * (u * weight)
+    shift = xp.sign(signed) * terms.slope * skew
+    return xp.abs(signed), terms.level + shift + _bend(terms.level, terms.slope) * skew**2

@@ -72,8 +72,8 @@ def _scan(
     zero = dtype.type(0)
     sparse, dense, bar = np.zeros(n, dtype), np.zeros(n, dtype), 0.0
     sign, mean, gain = np.empty(_LANES, dtype), np.empty(_LANES, dtype), np.empty(_LANES, dtype)
-    level, slope = np.empty(_LANES, dtype), np.empty(_LANES, dtype)
-    running, excess = np.empty(_LANES, dtype), np.empty(_LANES, dtype)
+    level, slope, bend = np.empty(_LANES, dtype), np.empty(_LANES, dtype), np.empty(_LANES, dtype)
+    running, peak = np.empty(_LANES, dtype), np.empty(_LANES, dtype)
 
     for run in range(len(runs)):
         shift, first, count = runs[run]
@@ -82,7 +82,8 @@ def _scan(
             at = (min(one, other), max(one, other)) if paired else (0, one)
             sign[k], mean[k], gain[k] = signs[at], means[at], gains[at]
             level[k], slope[k] = levels[at], slopes[at]
-            running[k] = excess[k] = 0
+            bend[k] = slope[k] ** 2 / (3 * level[k])
+            running[k] = peak[k] = 0
 
         # Unsigned indices need no test for wrapping, which would keep the loops from vectorising.
         left, right, lanes = uintp(first), uintp(first + shift), uintp(count)
@@ -94,16 +95,18 @@ def _scan(
                     y -= sign[k] * circle[t, right + k]
                     y *= y
                 running[k] += (y - mean[k]) * gain[k]
-                cusum = abs(running[k]) * w
-                total += cusum if cusum > level[k] + slope[k] * g else zero
+                signed = running[k] * w
+                exceeds = abs(signed - slope[k] * g) > level[k] + bend[k] * g * g
+                total += abs(signed) if exceeds else zero
             sparse[t] += total
 
             if mode == _AVERAGE:
                 total = zero
                 for k in range(lanes):
-                    cusum = abs(running[k]) * w
-                    total += cusum
-                    excess[k] = max(excess[k], cusum - level[k] - slope[k] * g)
+                    signed = running[k] * w
+                    total += abs(signed)
+                    exceeds = abs(signed - slope[k] * g) > level[k] + bend[k] * g * g
+                    peak[k] = max(peak[k], abs(signed) if exceeds else zero)
                 dense[t] += total
             elif mode == _MAX:
                 total = zero
@@ -112,6 +115,5 @@ def _scan(
                 dense[t] = max(dense[t], total * w)
 
         for k in range(count):
-            if excess[k] > 0:
-                bar += level[k]
+            bar += min(level[k], peak[k])
     return sparse, dense, bar
