@@ -1,17 +1,28 @@
 """Total variation denoising of a panel."""
 
 import warnings
+from dataclasses import replace
+from math import prod
 from typing import Any
 
-from cpbackend.backend import Array, is_traced, namespace, to_numpy
+from cpbackend.backend import (
+    UNKNOWN_WIDTH,
+    Array,
+    ColumnSource,
+    is_traced,
+    map_columns,
+    namespace,
+    to_numpy,
+)
 from cpbackend.capabilities import supports
-from cpbackend.inputs.gate import as_panel
+from cpbackend.inputs.arguments import require_memory
+from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.inputs.penalty import penalties, stopping
 from cpbackend.inputs.weighting import Weights, resolve_weights
 from cpbackend.solvers.denoising import denoised
 
 
-@supports("batch", "jit", "vmap", "grad")
+@supports("batch", "jit", "vmap", "grad", "stream", "dask")
 def tv_denoise(
     Y: Any,
     lam: float | Array,
@@ -31,7 +42,8 @@ def tv_denoise(
     Parameters
     ----------
     Y : array_like, shape (..., n, d) or (n,)
-        Rows are time and columns are panels.
+        Rows are time and columns are panels. The fit is as large as the data, so a stream or a
+        Dask array is read into memory; `group_fused_lasso` finds the changes without that.
     lam : float, or array of shape (...)
         The penalty, in the units of ``Y``. 0 returns ``Y``; from `lambda_max` on, its mean.
     weights : {"standard", "simple", "auto"} or array of shape (n - 1,)
@@ -61,10 +73,11 @@ def tv_denoise(
     >>> cpb.tv_denoise([0, 1, 8, 9], 2, weights="simple")
     array([1.5, 1.5, 7.5, 7.5])
     """
-    panel, options = as_panel(Y), stopping(tol, max_iter)
+    panel, options = as_panel(Y, needs="columns"), stopping(tol, max_iter)
+    lam, panel = penalties(lam, panel), _in_memory(panel)
     valid = panel.check()
     w = resolve_weights(weights, panel).weights
-    xp, lam = namespace(w), penalties(lam, panel)
+    xp = namespace(w)
     w = xp.broadcast_to(w, (*panel.batch, panel.n - 1))
     fit, converged = denoised(panel.values, lam, w, **options)
     if is_traced(fit):
@@ -74,3 +87,19 @@ def tv_denoise(
         message = "tv_denoise did not converge. Raise max_iter or tol, or use float64."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return fit[:, 0] if panel.is_1d else fit
+
+
+def _in_memory(panel: Panel) -> Panel:
+    if not isinstance(panel.values, ColumnSource):
+        return panel
+    if panel.d != UNKNOWN_WIDTH:
+        # The data, the blocks of the fit, and the fit.
+        bits = namespace(panel.prototype).finfo(panel.prototype.dtype).bits
+        remedy = "Call group_fused_lasso, which finds the changes from a summary."
+        require_memory(3 * prod(panel.values.shape) * bits / 8, "The fit of tv_denoise", remedy)
+    values = map_columns(_unchanged, panel.values)
+    return replace(panel, values=values, d=values.shape[-1])
+
+
+def _unchanged(block: Array) -> Array:
+    return block

@@ -164,7 +164,7 @@ def group_fused_lasso_path(
     return path
 
 
-@supports("batch", "jit", "vmap", "summary", "stream", "dask")
+@supports("batch", "jit", "vmap", "grad", "summary", "stream", "dask")
 def lambda_max(Y: Any, *, weights: Weights = "standard") -> Array:
     """The least penalty at which the group fused LASSO finds no change.
 
@@ -209,7 +209,9 @@ def _lambda_max(panel: Panel, weights: Array, squares: Array) -> Array:
     xp = namespace(weights)
     # float32 is rounded up, or the solver, which works in float64, could still find a change.
     margin = 1e-5 if panel.prototype.dtype == xp.float32 else 0.0
-    return (1 + margin) * xp.max(weights * xp.sqrt(squares), axis=-1)
+    varies = squares > 0  # the root of 0 has no gradient
+    entries = xp.where(varies, weights * xp.sqrt(xp.where(varies, squares, 1.0)), weights * 0)
+    return (1 + margin) * xp.max(entries, axis=-1)
 
 
 def _problem(panel: Panel, weights: Weights) -> _Problem:

@@ -1,6 +1,7 @@
 """The total variation fit of a panel, and its derivative through the optimality conditions."""
 
 from functools import partial
+from math import prod
 
 from cpbackend.backend import (
     Array,
@@ -9,11 +10,11 @@ from cpbackend.backend import (
     compiled,
     cond,
     custom_gradient,
-    each_problem,
     map_columns,
     namespace,
     widen,
 )
+from cpbackend.solvers.fused_batch import fit_each
 from cpbackend.solvers.fused_lasso import attainable, on_working_set, solve, taut_string, unit_of
 from cpbackend.solvers.fused_newton import directions_of, radial_correction
 from cpbackend.solvers.fusion import WorkingSet, levels, pooled
@@ -25,7 +26,7 @@ def denoised(
     Y: Array, lam: Array, weights: Array, *, tol: float, max_iter: int
 ) -> tuple[Array, Array]:
     """The fit, shaped like ``Y``, and whether it converged, for ``lam`` of shape ``(...)``."""
-    xp = namespace(Y)
+    xp, problems = namespace(Y), prod(Y.shape[:-2])
 
     def forward(Y: Array, radii: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         solution = solve(narrowed(one_pass(Y), Y)[0], radii, tol=tol, max_iter=max_iter)
@@ -34,11 +35,11 @@ def denoised(
         return (fit, solution.converged), (Y, z, penalised)
 
     def one(Y: Array, lam: Array, weights: Array) -> tuple[Array, Array]:
-        if (fit := taut_string(Y, lam, weights)) is not None:
+        if (fit := taut_string(Y, lam, weights, problems)) is not None:
             return astype(fit, Y.dtype)[:, None], xp.asarray(True)
         return custom_gradient(forward, partial(_backward, tol), Y, lam / weights)
 
-    return each_problem(one, tuple(Y.shape[:-2]), Y, lam, weights)
+    return fit_each(one, Y, lam, weights, tol=tol, max_iter=max_iter)
 
 
 def _fit(Y: Array, multipliers: Array) -> Array:

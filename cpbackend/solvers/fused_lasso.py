@@ -36,6 +36,8 @@ _MAX_SETBACKS = 4
 _LONG = 4096
 #: From this length, the taut string repays the loading of Numba within a few calls.
 _KERNEL_ROWS = 20_000
+#: So does any kernel from this many problems, at some milliseconds each without it.
+KERNEL_PROBLEMS = 256
 
 
 @record
@@ -98,7 +100,8 @@ def solve(Y: Array, radii: Array, start: Array = None, *, tol: float, max_iter: 
     count = zeros((), Y, xp.int32)
     first = _Progress(fit, _errors(fit, radii, tol), full((), xp.inf, Y), count, count)
     last = while_loop(going, partial(_round, Y, radii, tol), first)
-    fit, gap = last.fit, _relative_gap(last.fit, radii)
+    fit = last.fit
+    gap = relative_gap(fit.multipliers, fit.norms, fit.rss, radii)
     return Solution(
         multipliers=fit.multipliers,
         jump_sizes=unit * (fit.multipliers * fit.norms),
@@ -125,9 +128,12 @@ def on_working_set(chosen: Array, beside: Array, function: Callable[[WorkingSet]
     return cond(count <= places // 16, partial(run, places // 16), partial(run, places))
 
 
-def taut_string(Y: Array, lam: Array | float, weights: Array) -> Array | None:
-    """The exact fit, ``(n,)``, of one long series, if the Numba kernel can be had and is quick."""
-    suits = Y.shape[1] == 1 and Y.shape[0] >= _KERNEL_ROWS
+def taut_string(Y: Array, lam: Array | float, weights: Array, among: int = 1) -> Array | None:
+    """The exact fit, ``(n,)``, of one series, if the Numba kernel can be had and is quick.
+
+    ``among`` is the number of problems that share the cost of loading it.
+    """
+    suits = Y.shape[1] == 1 and (among * Y.shape[0] >= _KERNEL_ROWS or among >= KERNEL_PROBLEMS)
     fast = fast_kernels("taut_string", Y) if suits else None
     return None if fast is None else fast.denoise(Y[:, 0], lam, weights)
 
@@ -135,9 +141,7 @@ def taut_string(Y: Array, lam: Array | float, weights: Array) -> Array | None:
 def _first_multipliers(Y: Array, radii: Array, start: Array) -> Array:
     xp = namespace(Y)
     if (fit := taut_string(Y, 1.0, 1 / radii)) is not None:
-        jumps = xp.abs(fit[1:] - fit[:-1])
-        rounding = 64 * xp.finfo(Y.dtype).eps * (xp.abs(fit[1:]) + radii)
-        return xp.where(jumps > rounding, jumps / radii, 0.0)
+        return xp.abs(fit[1:] - fit[:-1]) / radii
     # No duals within their radii can close a step longer than this.
     around = pad(radii, 1, 1)
     closable = around[:-2] + 2 * radii + around[2:]
@@ -235,13 +239,14 @@ def _proximal_steps(
     return xp.where(places.used, row_norms(jumps) / radii, 0.0), directions_of(jumps)
 
 
-def _relative_gap(fit: _Fit, radii: Array) -> Array:
+def relative_gap(multipliers: Array, norms: Array, rss: Array, radii: Array) -> Array:
     """The gap to the better of two feasible duals: all rows scaled alike, or each cut short."""
     xp = namespace(radii)
-    jumps = fit.multipliers * fit.norms
-    scale = 1 / xp.maximum(xp.max(fit.norms / radii), 1.0)
-    scaled = (1 - scale) ** 2 * fit.rss / 2 + xp.vecdot(jumps, xp.abs(radii - scale * fit.norms))
-    over, under = xp.maximum(fit.norms - radii, 0.0), xp.maximum(radii - fit.norms, 0.0)
+    jumps = multipliers * norms
+    scale = 1 / xp.maximum(xp.max(norms / radii, axis=-1), 1.0)
+    slack = xp.abs(radii - scale[..., None] * norms)
+    scaled = (1 - scale) ** 2 * rss / 2 + xp.vecdot(jumps, slack)
+    over, under = xp.maximum(norms - radii, 0.0), xp.maximum(radii - norms, 0.0)
     cut = 2 * xp.vecdot(over, over) + xp.vecdot(jumps, under)
-    objective = fit.rss / 2 + xp.vecdot(jumps, radii)
+    objective = rss / 2 + xp.vecdot(jumps, radii)
     return xp.minimum(scaled, cut) / xp.where(objective == 0, 1.0, objective)

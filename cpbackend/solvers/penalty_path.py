@@ -4,6 +4,7 @@ Each function takes a batch: ``Y`` is ``(..., n, d)`` and ``weights`` is ``(...,
 """
 
 from functools import partial
+from operator import itemgetter
 
 from cpbackend.backend import (
     Array,
@@ -17,6 +18,7 @@ from cpbackend.backend import (
     while_loop,
     zeros,
 )
+from cpbackend.solvers.fused_batch import solve_each
 from cpbackend.solvers.fused_lasso import Solution, attainable, solve
 from cpbackend.solvers.proximal import row_norms
 from cpbackend.solvers.steps import correlations
@@ -30,20 +32,14 @@ def solve_path(
     Y: Array, weights: Array, lams: Array, *, tol: float, max_iter: int
 ) -> tuple[Solution, ...]:
     """A solution for each penalty of ``lams``, ``(..., L)``, each started from the one before."""
+    xp = namespace(Y)
 
-    def one(Y: Array, weights: Array, lams: Array) -> Solution:
-        def step(start: Array, lam: Array) -> tuple[Array, Solution]:
-            solution = solve(Y, lam / weights, start, tol=tol, max_iter=max_iter)
-            return solution.multipliers, solution
+    def step(start: Array, lam: Array) -> tuple[Array, Solution]:
+        solution = solve_each(Y, lam[..., None] / weights, start, tol=tol, max_iter=max_iter)
+        return solution.multipliers, solution
 
-        return scan(step, namespace(Y).zeros_like(weights), lams)[1]
-
-    stacked = each_problem(one, tuple(Y.shape[:-2]), Y, weights, lams)
-    problems = (slice(None),) * (Y.ndim - 2)
-    return tuple(
-        tree_map(lambda x, index=index: x[(*problems, index, ...)], stacked)
-        for index in range(lams.shape[-1])
-    )
+    stacked = scan(step, xp.zeros_like(weights), xp.moveaxis(lams, -1, 0))[1]
+    return tuple(tree_map(itemgetter((i, ...)), stacked) for i in range(lams.shape[-1]))
 
 
 @compiled

@@ -5,6 +5,8 @@ import numpy as np
 
 #: Visits to each point after which the portable solver would have been the faster.
 _PATIENCE = 100
+#: A jump below this share of the terms that make it up is rounding, left by a tie.
+_TIE = 16 * np.finfo(np.float64).eps
 
 
 def denoise(y: np.ndarray, lam: float, weights: np.ndarray) -> np.ndarray | None:
@@ -14,10 +16,10 @@ def denoise(y: np.ndarray, lam: float, weights: np.ndarray) -> np.ndarray | None
     quadratic time. The answer is then None.
     """
     fit = np.empty(len(y))
-    return fit if _pull_taut(_frozen(y), float(lam), _frozen(weights), fit) else None
+    return fit if _pull_taut(frozen(y), float(lam), frozen(weights), fit) else None
 
 
-def _frozen(x: np.ndarray) -> np.ndarray:
+def frozen(x: np.ndarray) -> np.ndarray:
     """One type for all input, so that there is one compilation."""
     view = np.ascontiguousarray(x, np.float64).view()
     view.flags.writeable = False
@@ -33,6 +35,7 @@ def _pull_taut(y: np.ndarray, lam: float, weights: np.ndarray, fit: np.ndarray) 
     """
     n = len(y)
     start, dual, budget = 0, 0.0, _PATIENCE * n
+    last_anchor = last_level = np.nan
     while start < n:
         anchor, total, length = y[start], -dual, 0.0
         floor, ceiling = -np.inf, np.inf
@@ -56,8 +59,12 @@ def _pull_taut(y: np.ndarray, lam: float, weights: np.ndarray, fit: np.ndarray) 
         budget -= i - start
         if budget < 0:
             return False
+        jump = (anchor - last_anchor) + (level - last_level)
+        tied = abs(jump) <= _TIE * (abs(level) + abs(last_level) + abs(dual))
+        if not tied:
+            last_anchor, last_level = anchor, level
         for j in range(start, end + 1):
-            fit[j] = anchor + level
+            fit[j] = last_anchor + last_level
         if end < n - 1:
             dual = side * lam / weights[end]
         start = end + 1
