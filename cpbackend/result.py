@@ -10,6 +10,7 @@ from cpbackend import tables
 from cpbackend.backend import (
     Array,
     arange,
+    engine,
     is_traced,
     namespace,
     record,
@@ -115,7 +116,8 @@ class Segmentation:
         """A mask, ``(..., n - 1)``, whose entry ``u - 1`` says whether u is a change point."""
         points = self._changes.points
         xp = namespace(points)
-        places = arange(1, self.n, points, points.dtype)
+        with engine(points).scope(points):
+            places = arange(1, self.n, points, points.dtype)
         if points.ndim == 1 and points.shape[0] > 1:  # K can be of the order of n
             ordered = xp.where(points > 0, points, self.n)
             slot = xp.minimum(xp.searchsorted(ordered, places), points.shape[0] - 1)

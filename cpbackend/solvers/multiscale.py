@@ -124,7 +124,7 @@ def evidence_curve(channels: Channels, fit: Fit, *, min_size: int) -> Array:
 def _strongest(
     channels: Channels, noise: Noise, segments: Windows, reach: Array | int, min_size: int
 ) -> Array:
-    """The evidence of the best channel for splitting ``segments``, seen no further than ``reach``."""
+    """The best channel's evidence for splitting ``segments``, seen no further than ``reach``."""
     xp = namespace(segments.split)
     found = evidence(channels, noise, compare(channels, noise, segments.within(reach)))
     return xp.where(segments.holds(min_size), xp.max(found, axis=1), -xp.inf)

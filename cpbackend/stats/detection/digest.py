@@ -39,7 +39,7 @@ class _Tally(NamedTuple):
 
 
 def digest(Y: Array | ColumnSource, *, gaps: bool) -> tuple[Digest, Array]:
-    """One ``(n, d)`` panel reduced, and its units. ``rounding`` is not finite if a value was not."""
+    """An ``(n, d)`` panel reduced, and its units. A non-finite value spoils ``rounding``."""
     (n, d), wide = Y.shape, prefers_gram(Y)
     followed = 0 if d == 1 else min(d, SUSPECTS)
     tally, (columns, units) = sweep(

@@ -151,7 +151,7 @@ def _unevenness(left: Array, right: Array) -> Array:
 def _volatility(
     channels: Channels, noise: Noise, windows: Windows, left: Array, right: Array
 ) -> Array:
-    """How much noisier than usual the surroundings of each window are, beyond chance; at least 1."""
+    """How much noisier than usual each window's surroundings are, beyond chance; at least 1."""
     xp = namespace(left)
     wider = Windows(
         xp.maximum(windows.start - _SURROUNDINGS, 0),
