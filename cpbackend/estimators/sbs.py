@@ -7,7 +7,7 @@ from itertools import product
 from typing import Any, Literal
 
 from cpbackend import backend
-from cpbackend.backend import Array, compiled, full, is_traced, like, namespace, pad, tree_map
+from cpbackend.backend import Array, full, is_traced, like, namespace, pad, tree_map
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, generator, integer, number, require_memory
 from cpbackend.inputs.gate import Panel, as_panel
@@ -194,7 +194,7 @@ def sbs_mvts(
         return Search(pairs, rule, **rules)
 
     def searches(values: Array) -> list[Search]:
-        values = _in_unit_range(values)
+        values = _in_one_unit(values, panel)
         return [search(values, scale) for scale in range(1, count + 1)]
 
     return _fit(
@@ -237,13 +237,24 @@ def _refuse_negatives(panel: Panel) -> None:
         )
 
 
-@compiled
-def _in_unit_range(X: Array) -> Array:
-    """``X`` from its first row, in one unit for all series, so that fourth powers stay finite."""
+def _in_one_unit(X: Array, panel: Panel) -> Array:
+    """``X`` over the range of its widest series, so that no square overflows or vanishes."""
     xp = namespace(X)
-    offsets = X / 2 - X[:1, :] / 2
-    largest = xp.max(xp.abs(offsets))
-    return offsets / xp.where(largest > 0, largest, 1.0)
+    ranges = backend.to_numpy(xp.max(X, axis=0) / 2 - xp.min(X, axis=0) / 2)
+    widest = float(ranges.max()) or 1.0
+    lost = (ranges > 0) & (ranges < widest * 1e4 * math.sqrt(xp.finfo(X.dtype).smallest_normal))
+    if lost.any():
+        small, large = (
+            int(j) if panel.names is None else panel.names[int(j)]
+            for j in (lost.argmax(), ranges.argmax())
+        )
+        raise ValueError(
+            f"Series {small!r} of X is too small beside series {large!r} for both to be squared in "
+            f"float{xp.finfo(X.dtype).bits}. Bring the series to like units."
+        )
+    # A power of two changes no digit, and a constant series may be far larger than any range.
+    unit = 2.0 ** (math.frexp(widest)[1] - 1)
+    return xp.where(like(ranges > 0, X, xp.bool), X, 0.0) / unit
 
 
 def _fit(

@@ -131,7 +131,9 @@ def _pruned(
 ) -> dict[Change, Evidence]:
     """Keep the changes that exceed a threshold between their neighbours: equation 7.
 
-    The weakest goes first, since two estimates of one change can each make the other fail.
+    They go one at a time, weakest first, since two estimates of one change can each make the other
+    fail. For the same reason a change that fails stays, and its nearest neighbour goes, if at the
+    finer of their scales it is the better split of the rows that the two share.
     ``exempt`` changes serve as neighbours, and are neither tested nor returned.
     """
     kept = sorted(changes)
@@ -145,7 +147,18 @@ def _pruned(
         margins = {change: float(it.margin) for change, it in found.items()}
         if all(margin > 1 for margin in margins.values()):
             return found
-        kept.remove(min(margins, key=margins.__getitem__))
+        weakest = min(margins, key=margins.__getitem__)
+        k = kept.index(weakest)
+        rivals = [c for c in kept[max(k - 1, 0) : k + 2] if c in found and c != weakest]
+        rival = min(rivals, key=lambda c: abs(c.point - weakest.point), default=None)
+        if rival is not None:
+            first, source = min(k, kept.index(rival)), min(weakest.source, rival.source)
+            ours, theirs = (
+                evidence(ends[first], Change(c.point, source), ends[first + 3]).statistic
+                for c in (weakest, rival)
+            )
+            weakest = rival if ours > theirs else weakest
+        kept.remove(weakest)
 
 
 @compiled

@@ -9,10 +9,9 @@ from cpbackend.backend import (
     compiled,
     map_columns,
     namespace,
-    pad,
     prefix_sum,
     wide_float,
-    widen,
+    zeros,
 )
 from cpbackend.backend.windows import Index, window
 
@@ -31,6 +30,14 @@ def dispersion_of_zeros(rows: Array, n: Index) -> Array:
     share = 1 - xp.sum(xp.astype(rows != 0, rows.dtype), axis=0) / n
     mixed = (share > 0) & (share < 1)
     return xp.where(mixed, -4.5 / xp.log(xp.where(mixed, share, 0.5)), 0.0)
+
+
+def lagged_products(rows: Array, n: Index, lag: Index) -> Array:
+    """Each column's mean of ``rows[t] * rows[t + lag]``, for n rows possibly followed by zeros."""
+    xp, size = namespace(rows), rows.shape[0]
+    late = window(rows, lag + 0 * n, n, size)  # a traced start keeps the window's size
+    pairs = xp.sum(rows[: late.shape[0], :] * late, axis=0)
+    return pairs / xp.clip(zeros((), rows) + (n - lag), 1, None)
 
 
 class Sequences(ABC):
@@ -60,10 +67,6 @@ class Sequences(ABC):
     def dispersions(self, start: int, stop: int, sign: Array, mean: Array) -> Array:
         """Each sequence's long-run variance over its squared mean, little moved by changes."""
 
-    def degrees_of_freedom(self, n: int) -> float | None:
-        """Those of `dispersions` on n rows, unless its error is small enough to ignore."""
-        return None
-
 
 class Columns(Sequences):
     """The columns of a non-negative panel."""
@@ -77,14 +80,7 @@ class Columns(Sequences):
         return map_columns(_column_means, self.values, start, stop)
 
     def dispersions(self, start: int, stop: int, sign: Array, mean: Array) -> Array:
-        return map_columns(_block_dispersions, self.values, start, stop, _block(stop - start))
-
-    def degrees_of_freedom(self, n: int) -> float:
-        return 1.5 * n / _block(n) - 2  # those of the overlapping Allan variance
-
-
-def _block(n: int) -> int:
-    return max(1, isqrt(n) // 2)
+        return map_columns(_column_dispersions, self.values, start, stop, isqrt(stop - start))
 
 
 @compiled
@@ -98,22 +94,26 @@ def _column_means(Y: Array, start: Index, stop: Index) -> tuple[Array, Array]:
 
 
 @compiled
-def _block_dispersions(Y: Array, start: Index, stop: Index, block: Index) -> Array:
-    """From ``r = (A - B) / (A + B)`` for the sums A and B of adjacent blocks of m rows.
+def _column_dispersions(Y: Array, start: Index, stop: Index, far: Index) -> Array:
+    """The relative variance times the sum of the autocorrelations, geometric from lag 2 on.
 
-    If these are gamma with relative variance ``v / m``, the mean of r² is ``v / (v + 2 m)``. As r
-    is free of the level and at most 1, a change of any size spoils only the blocks around it.
+    Each row is set against the mean of a block about ``far`` rows later, not of the segment, so an
+    outlier counts and a change of level spoils only the rows around it.
     """
-    xp = namespace(Y)
+    xp, n = namespace(Y), stop - start
     rows = window(Y, start, stop, Y.shape[0])
-    sums = pad(prefix_sum(widen(rows)), before=1, axis=0)
-    count = stop - start - 2 * block + 1
-    low, middle, high = (window(sums, k * block, k * block + count, Y.shape[0]) for k in range(3))
-    used = high > low
-    contrast = xp.where(
-        used, ((middle - low) - (high - middle)) / xp.where(used, high - low, 1.0), 0.0
-    )
-    squares = xp.sum(contrast * contrast, axis=0, keepdims=True)
-    rest = xp.sum(xp.astype(used, sums.dtype), axis=0, keepdims=True) - squares
-    dispersion = astype(2 * block * squares / xp.where(rest > 1, rest, 1.0), Y.dtype)
-    return xp.maximum(dispersion, dispersion_of_zeros(rows, stop - start))
+    total = xp.sum(rows, axis=0)
+    shares = rows / xp.where(total > 0, total, 1.0)  # whose squares cannot overflow
+
+    def product(lag: Index) -> Array:
+        return lagged_products(shares, n, lag)
+
+    sums, gap = prefix_sum(shares), far // 2
+    count = n - gap - far
+    low, high = (window(sums, k, k + count, Y.shape[0]) for k in (gap, gap + far))
+    distant = xp.sum(shares[: low.shape[0], :] * (high - low), axis=0) / far / count
+    squared_level = xp.maximum(distant, product(0) / n) + xp.finfo(Y.dtype).smallest_normal
+    variance = xp.maximum(product(0) - squared_level, GAUSSIAN_DISPERSION * squared_level)
+    first, second = (xp.clip((product(h) - squared_level) / variance, 0, 0.98) for h in (1, 2))
+    dependence = 1 + 2 * first + 2 * second / (1 - xp.sqrt(second))
+    return xp.maximum(variance / squared_level * dependence, dispersion_of_zeros(rows, n))[None, :]

@@ -14,7 +14,12 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.backend.windows import Index, scan_windows, window
-from cpbackend.stats.multiplicative import GAUSSIAN_DISPERSION, Sequences, dispersion_of_zeros
+from cpbackend.stats.multiplicative import (
+    GAUSSIAN_DISPERSION,
+    Sequences,
+    dispersion_of_zeros,
+    lagged_products,
+)
 
 #: Autocorrelations are summed to this lag, or over the wavelet's length if that is more.
 _LAGS = 8
@@ -128,12 +133,8 @@ def _excess_kurtosis(w: Array, start: Index, stop: Index, lag: Index, dependence
     squares = window(w, start, stop, w.shape[0]) ** 2
     total = xp.sum(squares, axis=0)
     shares = squares / xp.where(total > 0, total, 1.0)  # whose squares cannot underflow
-
-    def pairs(lag: Index) -> Array:
-        early, late = (window(shares, k, k + n - lag, w.shape[0]) for k in (0 * lag, lag))
-        return xp.sum(early * late, axis=0) / (n - lag)
-
-    own, near = xp.sum(shares * shares, axis=0) / n, (pairs(lag) + pairs(lag + 1)) / 2
+    own, near, next_nearest = (lagged_products(shares, n, h) for h in (0, lag, lag + 1))
+    near = (near + next_nearest) / 2
     kurtosis = own / xp.maximum(near, own / n + xp.finfo(w.dtype).smallest_normal)
     excess = kurtosis - 3 - xp.sqrt(24 * dependence / n)
     return xp.where(excess > 0, excess, 0.0)

@@ -40,10 +40,7 @@ class FamilyWise:
         n, (first, last) = stop - start, self.sequences.span
         share = self.alpha * n / (last - first) / self.sequences.count
         z = critical_value(share, n, self.radius)
-        dof = self.sequences.degrees_of_freedom(n)
-        # Student's quantile over the Gaussian one, squared, to first order in 1 / dof.
-        allowance = 1.0 if dof is None else 1 + (z * z + 1) / (2 * dof)
-        return _gamma_quantile(self.sequences.dispersions(start, stop, sign, mean), z, allowance)
+        return _gamma_quantile(self.sequences.dispersions(start, stop, sign, mean), z)
 
 
 class Simulated:
@@ -64,11 +61,10 @@ def _flat(mean: Array, value: float) -> tuple[Array, Array]:
 
 
 @compiled
-def _gamma_quantile(dispersion: Array, z: float, allowance: float) -> tuple[Array, Array]:
+def _gamma_quantile(dispersion: Array, z: float) -> tuple[Array, Array]:
     """The level and slope for the CUSUM of gamma variables, at the Gaussian quantile z."""
     xp = namespace(dispersion)
-    variance = allowance * dispersion
-    variance = xp.where(variance > GAUSSIAN_DISPERSION, variance, GAUSSIAN_DISPERSION)
+    variance = xp.where(dispersion > GAUSSIAN_DISPERSION, dispersion, GAUSSIAN_DISPERSION)
     return z * xp.sqrt(variance), (z * z - 1) / 3 * variance
 
 
