@@ -7,9 +7,9 @@ from cpbackend.capabilities import supports
 from cpbackend.estimators.regression_data import as_regression
 from cpbackend.inputs.arguments import choice, integer, number
 from cpbackend.result import Flag, Segmentation
-from cpbackend.solvers.break_search import BreakSearch
-from cpbackend.solvers.segment_models import separate_fits, sparse_fit
-from cpbackend.stats.split_tests import cusum_limit_test, cusum_test, limit_constants
+from cpbackend.solvers.regression.search import BreakSearch
+from cpbackend.solvers.regression.segment_models import separate_fits, sparse_fit
+from cpbackend.solvers.regression.split_tests import cusum_limit_test, cusum_test, limit_constants
 
 METHODS = ("adaptive_lasso", "least_squares", "scad", "mcp")
 TESTS = ("cusum", "chi2", "none")

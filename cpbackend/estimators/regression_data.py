@@ -17,9 +17,9 @@ from cpbackend.backend import (
 )
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
-from cpbackend.solvers.segment_models import Model
-from cpbackend.stats.split_tests import Verdict
-from cpbackend.stats.windows import Windows
+from cpbackend.solvers.regression.segment_models import Model
+from cpbackend.solvers.regression.split_tests import Verdict
+from cpbackend.solvers.regression.windows import Windows
 
 UNIDENTIFIED = Flag(
     "unidentified",

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from cpbackend.backend import Array, arange, astype, full, namespace, pad, prefix_sum, zeros
 from cpbackend.backend.linalg import solve_banded
-from cpbackend.solvers.penalties import Penalty
 from cpbackend.solvers.proximal import soft_threshold
+from cpbackend.solvers.regression.penalties import Penalty
 
 #: Damping, relative to XᵀX, that lets Newton's method cross a singular support.
 _DAMPING = 1e-12

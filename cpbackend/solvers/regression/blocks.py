@@ -10,10 +10,10 @@ from itertools import accumulate, pairwise
 from statistics import median
 
 from cpbackend.backend import Array, like, namespace
-from cpbackend.solvers.fused_regression import FusedRegression, Solution
-from cpbackend.solvers.penalties import Lasso, Mcp, Scad
-from cpbackend.stats.split_tests import chi2_quantile
-from cpbackend.stats.windows import Window, Windows
+from cpbackend.solvers.regression.penalised import FusedRegression, Solution
+from cpbackend.solvers.regression.penalties import Lasso, Mcp, Scad
+from cpbackend.solvers.regression.split_tests import chi2_quantile
+from cpbackend.solvers.regression.windows import Window, Windows
 
 CONCAVE_PENALTIES = {"scad": Scad, "mcp": Mcp}
 

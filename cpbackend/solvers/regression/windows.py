@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, engine, like, namespace, to_numpy, tree_map
 from cpbackend.backend.types import Tree
-from cpbackend.stats.least_squares import Fits, Splits, fit_windows, split_windows
+from cpbackend.solvers.regression.least_squares import Fits, Splits, fit_windows, split_windows
 
 #: The rows ``start:stop``.
 Window = tuple[int, int]
 
-#: Windows up to this long share a batch. Longer ones are grouped by powers of two, or of four
-#: where each shape costs a compilation.
-_NARROWEST = 256
+#: Windows are batched at the widths n, n / 2, n / 4, ..., down to this one. Where each shape
+#: costs a compilation, every other width is skipped.
+_NARROWEST = 128
 
 
 class Split(NamedTuple):
@@ -83,13 +83,13 @@ class Windows:
         for members, count, width in self._batches([stop - start for start, stop in windows]):
             batch = [windows[i] for i in members] + [(0, 0)] * (count - len(members))
             starts, stops = (self._indices(ends) for ends in zip(*batch, strict=True))
-            answer = kernel(starts, stops, width)
-            parts.append(tree_map(lambda x, used=len(members): to_numpy(x)[:used], answer))
-            order += members
-        back = sorted(range(len(order)), key=order.__getitem__)
+            parts.append(kernel(starts, stops, width))
+            order += members + [len(windows)] * (count - len(members))
+        back = sorted(range(len(order)), key=order.__getitem__)[: len(windows)]
 
         def join(*leaves: Array) -> Array:
-            joined = namespace(leaves[0]).concat(leaves)[back]
+            pieces = [to_numpy(leaf) for leaf in leaves]
+            joined = namespace(pieces[0]).concat(pieces)[back]
             return joined.astype(float) if joined.dtype.kind == "f" else joined
 
         return tree_map(join, *parts)
@@ -100,10 +100,10 @@ class Windows:
         capacity = runner.block_size // (16 * (self.q + 1))  # rows in a batch
 
         def ceiling(i: int) -> int:
-            width, growth = _NARROWEST, 4 if runner.compiles_shapes else 2
-            while width < max(sizes[i], self.q):
-                width *= growth
-            return min(width, self.n)
+            width, factor = self.n, 4 if runner.compiles_shapes else 2
+            while width // factor >= max(sizes[i], self.q, _NARROWEST):
+                width //= factor
+            return width
 
         for width, group in groupby(sorted(range(len(sizes)), key=sizes.__getitem__), ceiling):
             members = list(group)

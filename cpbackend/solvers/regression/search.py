@@ -6,9 +6,15 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import compress, pairwise
 
-from cpbackend.solvers.blocks import Blocks, noise_variance, peaks, short_block_count
-from cpbackend.stats.split_tests import SplitTest, Verdict, chi2_test, critical_level, cusum_test
-from cpbackend.stats.windows import Split, Windows
+from cpbackend.solvers.regression.blocks import Blocks, noise_variance, peaks, short_block_count
+from cpbackend.solvers.regression.split_tests import (
+    SplitTest,
+    Verdict,
+    chi2_test,
+    critical_level,
+    cusum_test,
+)
+from cpbackend.solvers.regression.windows import Split, Windows
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from cpbackend.backend import Array, like, namespace, pad, prefix_sum
-from cpbackend.solvers.fused_regression import FusedRegression
-from cpbackend.solvers.penalties import Lasso
-from cpbackend.stats.least_squares import Fits
-from cpbackend.stats.windows import Windows
+from cpbackend.solvers.regression.least_squares import Fits
+from cpbackend.solvers.regression.penalised import FusedRegression
+from cpbackend.solvers.regression.penalties import Lasso
+from cpbackend.solvers.regression.windows import Windows
 
 
 @dataclass(frozen=True)

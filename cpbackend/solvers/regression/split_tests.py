@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-from cpbackend.stats.windows import Split
+from cpbackend.solvers.regression.windows import Split
 
 #: Nodes of the midpoint rule in `search_tail`.
 _NODES = 8
