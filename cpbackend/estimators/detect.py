@@ -23,15 +23,9 @@ from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number
 from cpbackend.inputs.gate import as_panel
 from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
-from cpbackend.solvers.multiscale import (
-    Fit,
-    assess,
-    evidence_curve,
-    intervals,
-    search,
-    slot_count,
-    without_weakest,
-)
+from cpbackend.solvers.detection.fit import Fit, assess, evidence_curve, without_weakest
+from cpbackend.solvers.detection.placement import intervals
+from cpbackend.solvers.detection.search import search, slot_count
 from cpbackend.stats.detection.channels import Channels, split_channels
 from cpbackend.stats.detection.digest import Digest, digest
 from cpbackend.stats.detection.effects import Observed, effects, observed_gains
