@@ -87,7 +87,7 @@ def sbs(
     >>> returns[400:, :3] *= 3
     >>> result = cpb.sbs(returns**2, n_drivers=3)
     >>> result.changepoints, np.sort(result.drivers[0, :, 0])
-    (array([400]), array([0, 1, 2]))
+    (array([401]), array([0, 1, 2]))
     """
     panel = as_panel(Y, min_rows=16)
     rules = _rules(panel, threshold, aggregate, neighbourhood, n_drivers)
@@ -161,7 +161,7 @@ def sbs_mvts(
     >>> X[500:, 7] = 0.96 * X[500:, 2] + 0.28 * X[500:, 7]
     >>> result = cpb.sbs_mvts(X)
     >>> result.changepoints, result.scales, result.drivers[0, 0]
-    (array([500]), array([1]), array([2, 7]))
+    (array([496]), array([1]), array([2, 7]))
     """
     panel = as_panel(X, name="X", min_rows=32)
     rules = _rules(panel, threshold, aggregate, neighbourhood, n_drivers)

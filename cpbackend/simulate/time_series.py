@@ -137,7 +137,7 @@ def _redrawn(
 
 
 def _half_correlated(p: int, swaps: int, rng: Generator) -> np.ndarray:
-    """White noise of variance 4, of which half the series have correlations ``(-0.95) ** |j - l|``."""
+    """White noise of variance 4, half of it with correlations ``(-0.95) ** |j - l|``."""
     noise, half = 2 * rng.standard_normal((_N, p)), p // 2
     for j in range(1, half):
         noise[:, j] = -0.95 * noise[:, j - 1] + (1 - 0.95**2) ** 0.5 * noise[:, j]

@@ -39,7 +39,7 @@ class Search:
             return None, None
         curves = aggregated_cusums(
             data.values,
-            self._terms(start, stop),
+            self.terms(start, stop),
             start,
             stop,
             paired=data.paired,
@@ -57,7 +57,7 @@ class Search:
         # A few rows from beyond a large change would pass for a second change beside it.
         start = start if before is None else max(start, before + self.guard)
         stop = stop if after is None else min(stop, after - self.guard)
-        terms = self._terms(start, stop)
+        terms = self.terms(start, stop)
         _, left_mean = data.means(start, point, terms.sign)
         return _evidence(
             *cusums_at(terms, left_mean, point - start, stop - start),
@@ -67,7 +67,8 @@ class Search:
             n_drivers=self.n_drivers,
         )
 
-    def _terms(self, start: int, stop: int) -> Terms:
+    def terms(self, start: int, stop: int) -> Terms:
+        """The means and thresholds of the sequences on a segment."""
         sign, mean = self.sequences.means(start, stop)
         return Terms(sign, mean, _gain(mean), *self.threshold(start, stop, sign, mean))
 

@@ -1,7 +1,7 @@
 """Panels of sequences of the form level times squared noise, as binary segmentation sees them."""
 
 from abc import ABC, abstractmethod
-from math import isqrt
+from math import inf, isqrt
 
 from cpbackend.backend import (
     Array,
@@ -11,12 +11,17 @@ from cpbackend.backend import (
     namespace,
     prefix_sum,
     wide_float,
-    zeros,
 )
 from cpbackend.backend.windows import Index, window
 
 #: The relative variance of a squared Gaussian. Serial dependence can only add to it.
 GAUSSIAN_DISPERSION = 2.0
+
+
+def bounded(x: Array, low: float, high: float) -> Array:
+    """``clip``, which on CuPy would wait for the device."""
+    xp = namespace(x)
+    return xp.where(x > low, xp.where(x < high, x, high), low)
 
 
 def dispersion_of_zeros(rows: Array, n: Index) -> Array:
@@ -32,12 +37,25 @@ def dispersion_of_zeros(rows: Array, n: Index) -> Array:
     return xp.where(mixed, -4.5 / xp.log(xp.where(mixed, share, 0.5)), 0.0)
 
 
-def lagged_products(rows: Array, n: Index, lag: Index) -> Array:
-    """Each column's mean of ``rows[t] * rows[t + lag]``, for n rows possibly followed by zeros."""
-    xp, size = namespace(rows), rows.shape[0]
-    late = window(rows, lag + 0 * n, n, size)  # a traced start keeps the window's size
-    pairs = xp.sum(rows[: late.shape[0], :] * late, axis=0)
-    return pairs / xp.clip(zeros((), rows) + (n - lag), 1, None)
+def column_shares(rows: Array) -> Array:
+    """Each column over its sum, so that its squares neither overflow nor vanish."""
+    xp = namespace(rows)
+    total = xp.sum(rows, axis=0)
+    return rows / xp.where(total > 0, total, 1.0)
+
+
+def mean_squared_level(shares: Array, n: Index, gap: Index, width: Index) -> Array:
+    """Each column's mean squared level, for n rows possibly followed by zeros. It is positive.
+
+    A row is multiplied by the mean of ``width`` rows that start after a ``gap``. Unlike the squared
+    mean this follows a change of level, and unlike the mean square it ignores an outlier.
+    """
+    xp, size, count = namespace(shares), shares.shape[0], n - gap - width
+    sums = prefix_sum(shares)
+    low, high = (window(sums, k, k + count, size) for k in (gap, gap + width))
+    products = xp.sum(shares[: low.shape[0], :] * (high - low), axis=0) / width / count
+    least = xp.sum(shares * shares, axis=0) / n / n
+    return xp.maximum(products, least) + xp.finfo(shares.dtype).smallest_normal
 
 
 class Sequences(ABC):
@@ -94,26 +112,18 @@ def _column_means(Y: Array, start: Index, stop: Index) -> tuple[Array, Array]:
 
 
 @compiled
-def _column_dispersions(Y: Array, start: Index, stop: Index, far: Index) -> Array:
-    """The relative variance times the sum of the autocorrelations, geometric from lag 2 on.
-
-    Each row is set against the mean of a block about ``far`` rows later, not of the segment, so an
-    outlier counts and a change of level spoils only the rows around it.
-    """
+def _column_dispersions(Y: Array, start: Index, stop: Index, width: Index) -> Array:
+    """The relative variance times the sum of the autocorrelations, geometric from lag 2 on."""
     xp, n = namespace(Y), stop - start
     rows = window(Y, start, stop, Y.shape[0])
-    total = xp.sum(rows, axis=0)
-    shares = rows / xp.where(total > 0, total, 1.0)  # whose squares cannot overflow
+    shares = column_shares(rows)
+    squared_level = mean_squared_level(shares, n, width // 2, width)
 
-    def product(lag: Index) -> Array:
-        return lagged_products(shares, n, lag)
+    def covariance(lag: int) -> Array:
+        products = xp.sum(shares[: shares.shape[0] - lag, :] * shares[lag:, :], axis=0)
+        return products / n / squared_level - 1
 
-    sums, gap = prefix_sum(shares), far // 2
-    count = n - gap - far
-    low, high = (window(sums, k, k + count, Y.shape[0]) for k in (gap, gap + far))
-    distant = xp.sum(shares[: low.shape[0], :] * (high - low), axis=0) / far / count
-    squared_level = xp.maximum(distant, product(0) / n) + xp.finfo(Y.dtype).smallest_normal
-    variance = xp.maximum(product(0) - squared_level, GAUSSIAN_DISPERSION * squared_level)
-    first, second = (xp.clip((product(h) - squared_level) / variance, 0, 0.98) for h in (1, 2))
+    variance = bounded(covariance(0), GAUSSIAN_DISPERSION, inf)
+    first, second = (bounded(covariance(lag) / variance, 0.0, 0.98) for lag in (1, 2))
     dependence = 1 + 2 * first + 2 * second / (1 - xp.sqrt(second))
-    return xp.maximum(variance / squared_level * dependence, dispersion_of_zeros(rows, n))[None, :]
+    return xp.maximum(variance * dependence, dispersion_of_zeros(rows, n))[None, :]

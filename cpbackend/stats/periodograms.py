@@ -17,8 +17,9 @@ from cpbackend.backend.windows import Index, scan_windows, window
 from cpbackend.stats.multiplicative import (
     GAUSSIAN_DISPERSION,
     Sequences,
+    column_shares,
     dispersion_of_zeros,
-    lagged_products,
+    mean_squared_level,
 )
 
 #: Autocorrelations are summed to this lag, or over the wavelet's length if that is more.
@@ -31,10 +32,9 @@ class Periodograms(Sequences):
     paired = True
 
     def __init__(self, X: Array, scale: int) -> None:
-        self.scale = scale
         half = 2 ** (scale - 1)
         self.values, self.span = haar_coefficients(X, scale), (half, X.shape[0] - half + 1)
-        self._lags = max(_LAGS, 2 * half)
+        self._length = 2 * half
 
     def means(self, start: int, stop: int, sign: Array = None) -> tuple[Array, Array]:
         if sign is None:
@@ -42,15 +42,15 @@ class Periodograms(Sequences):
         return sign, pair_products(self.values, sign, start, stop, 0)
 
     def dispersions(self, start: int, stop: int, sign: Array, mean: Array) -> Array:
-        lags = min(self._lags, (stop - start) // 4)
-        return _dispersions(self.values, sign, mean, start, stop, lags)
+        lags = max(1, min(max(_LAGS, self._length), (stop - start) // 4))
+        return _dispersions(self.values, sign, mean, start, stop, lags, self._length)
 
 
 @compiled
 def haar_coefficients(X: Array, scale: Index) -> Array:
-    """Row t is ``(sum(X[t : t + h]) - sum(X[t - h : t])) / sqrt(2 h)``, for ``h = 2 ** (scale - 1)``.
+    """Row t is ``(sum(X[t : t + h]) - sum(X[t - h : t])) / sqrt(2 h)``.
 
-    Rows for which the wavelet would overhang an end are zero.
+    Here ``h = 2 ** (scale - 1)``. Rows for which the wavelet would overhang an end are zero.
     """
     xp, n = namespace(X), X.shape[0]
     t, half = arange(0, n, X), 2 ** (scale - 1)
@@ -107,9 +107,9 @@ def _signs_and_means(w: Array, start: Index, stop: Index) -> tuple[Array, Array]
 
 @compiled
 def _dispersions(
-    w: Array, sign: Array, mean: Array, start: Index, stop: Index, lags: Index
+    w: Array, sign: Array, mean: Array, start: Index, stop: Index, lags: Index, length: Index
 ) -> Array:
-    """``(2 + excess kurtosis) * sum(rho(h) ** 2)`` over all lags h, exact for Gaussian series."""
+    """``2 * sum(rho(h) ** 2)`` over all lags h, exact for Gaussian series, and a term for tails."""
     xp = namespace(w)
     variance = xp.where(mean > 0, mean, xp.inf)
 
@@ -117,24 +117,18 @@ def _dispersions(
         return total + 2 * (pair_products(w, sign, start, stop, k + 1) / variance) ** 2
 
     dependence = fori_loop(lags, add_lag, xp.ones_like(mean))
-    excess = _excess_kurtosis(w, start, stop, lags, xp.linalg.diagonal(dependence))
-    dispersion = (GAUSSIAN_DISPERSION + xp.maximum(excess[:, None], excess)) * dependence
-    least = dispersion_of_zeros(window(w, start, stop, w.shape[0]), stop - start)
-    return xp.maximum(dispersion, xp.minimum(least[:, None], least))
+    rows, n = window(w, start, stop, w.shape[0]), stop - start
+    excess = _excess_kurtosis(rows, n, lags, xp.linalg.diagonal(dependence))
+    # The coefficients that one outlier moves: 1 for the steps of a walk, ``length`` in white noise.
+    reach = xp.maximum(dependence, xp.where(dependence**2 < length, dependence**2, length * 1.0))
+    dispersion = GAUSSIAN_DISPERSION * dependence + xp.maximum(excess[:, None], excess) * reach
+    least = dispersion_of_zeros(rows, n)
+    return xp.maximum(dispersion, xp.minimum(least[:, None], least) * reach)
 
 
-def _excess_kurtosis(w: Array, start: Index, stop: Index, lag: Index, dependence: Array) -> Array:
-    """Each series' excess kurtosis less one standard error, or zero.
-
-    A fourth power is set against its products with the squares ``lag`` rows either side, not
-    against the squared variance, so an outlier counts and a change of variance does not.
-    """
-    xp, n = namespace(w), stop - start
-    squares = window(w, start, stop, w.shape[0]) ** 2
-    total = xp.sum(squares, axis=0)
-    shares = squares / xp.where(total > 0, total, 1.0)  # whose squares cannot underflow
-    own, near, next_nearest = (lagged_products(shares, n, h) for h in (0, lag, lag + 1))
-    near = (near + next_nearest) / 2
-    kurtosis = own / xp.maximum(near, own / n + xp.finfo(w.dtype).smallest_normal)
+def _excess_kurtosis(rows: Array, n: Index, lag: Index, dependence: Array) -> Array:
+    """Each series' excess kurtosis less one standard error, or zero. Changes hardly add to it."""
+    xp, shares = namespace(rows), column_shares(rows * rows)
+    kurtosis = xp.sum(shares * shares, axis=0) / n / mean_squared_level(shares, n, lag - 1, lag)
     excess = kurtosis - 3 - xp.sqrt(24 * dependence / n)
     return xp.where(excess > 0, excess, 0.0)

@@ -27,7 +27,7 @@ def critical_value(probability: float, n: int, radius: int) -> float:
 
     In the time ``s = logit(u / n)`` the CUSUM is an Ornstein-Uhlenbeck process, and near a high
     level z it is a Brownian motion with drift ``-z / 2``. Its excursions above z that last for L
-    therefore come at the rate ``phi(z) (phi(a) - a Phi(-a)) / sqrt(L)``, with ``a = z sqrt(L) / 2``.
+    come at the rate ``phi(z) (phi(a) - a Phi(-a)) / sqrt(L)``, with ``a = z sqrt(L) / 2``.
     Short ones come in clumps, at the rate ``phi(z) z / 2``. This solves for the z at which the
     expected number, of either sign, is ``probability``.
     """
