@@ -1,0 +1,112 @@
+"""A result drawn on its data. Matplotlib is loaded only when a figure is asked for."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cpbackend.backend import UNKNOWN_WIDTH, is_traced, to_numpy
+from cpbackend.inputs.arguments import integer
+from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.plotting.overview import overview
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from cpbackend.result import Segmentation
+
+__all__ = ["plot"]
+
+_MAX_TOP = 12
+
+
+def plot(
+    result: "Segmentation",
+    Y: Any,
+    *,
+    top: int = 3,
+    title: str | None = None,
+    X: Any = None,
+    figure: "Figure | None" = None,
+) -> "Figure":
+    """Draw the changes on a heat map of the panels, the statistic, and the leading panels.
+
+    The heat map is ordered by contribution. Where there are more panels or rows than pixels they
+    are averaged, so the figure's size does not grow with the data. Gaps are grey.
+
+    Parameters
+    ----------
+    result : Segmentation
+        Of one problem, from any method.
+    Y : array_like, shape (n, d) or (n,)
+        The data that the result came from, or a regression's response. A stream is read twice.
+    top : int
+        How many of the leading panels to draw with their fitted means, up to 12.
+    title : str, optional
+        By default it counts the changes and the panels.
+    X : array_like, shape (n, q), optional
+        A regression's predictors, to draw its fitted values in place of the segments' means.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw on, such as ``pyplot.figure()`` for a window.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and ``savefig`` needs no screen. The x coordinate is the row
+        number, so the change point u is at ``u - 0.5``.
+
+    Examples
+    --------
+    >>> import cpbackend as cpb
+    >>> flow = cpb.datasets.nile()
+    >>> [axes.get_label() for axes in cpb.detect(flow).plot(flow).axes]
+    ['panel 0', 'statistic']
+    """
+    if not find_spec("matplotlib"):
+        raise ImportError(
+            'Plots need Matplotlib. Install cpbackend with the extra "plot", or run: '
+            "pip install matplotlib"
+        )
+    from cpbackend.plotting.page import draw
+
+    top = integer(top, "top", 0, _MAX_TOP)
+    panel = _matching_panel(result, Y)
+    fitted = None if X is None else _fitted_values(result, X, panel)
+    return draw(result, panel, overview(result, panel, top), fitted, title, figure)
+
+
+def _matching_panel(result: "Segmentation", Y: Any) -> Panel:
+    if is_traced(result.valid):
+        raise TypeError("A traced result cannot be drawn. Return it from the trace first.")
+    if result.valid.ndim:
+        raise ValueError("This result is a batch. Run the method on one problem, and plot that.")
+    if not to_numpy(result.valid):
+        raise ValueError(f"There is nothing to draw. {result.notes[0]}")
+    panel = as_panel(Y, min_rows=1, needs="columns", gaps=True)
+    if panel.batch:
+        raise ValueError(f"Y must have the shape (n, d) or (n,), not {tuple(panel.values.shape)}.")
+    remedy = "Pass the data that the result came from."
+    if panel.n != result.n:
+        raise ValueError(f"Y has {panel.n} rows, but the result has {result.n}. {remedy}")
+    if result.coefficients is not None:
+        if panel.d != 1:
+            raise ValueError("A regression is drawn on its response. Call plot(y, X=X).")
+        return panel
+    widths = [] if result.names is None else [len(result.names)]
+    widths += [] if result.contributions is None else [result.contributions.shape[-1]]
+    if widths and panel.d not in (widths[0], UNKNOWN_WIDTH):
+        raise ValueError(f"Y has {panel.d} panels, but the result has {widths[0]}. {remedy}")
+    if None not in (result._names, panel.names) and result._names != panel.names:
+        raise ValueError(f"The panels of Y are not the result's, or not in its order. {remedy}")
+    return panel
+
+
+def _fitted_values(result: "Segmentation", X: Any, panel: Panel) -> np.ndarray:
+    if result.coefficients is None:
+        raise ValueError(f"X is for a regression, but this result is from {result.method}.")
+    predictors = to_numpy(as_panel(X, name="X", min_rows=1).values)
+    coefficients = to_numpy(result.coefficients)
+    if predictors.shape != (expected := (panel.n, coefficients.shape[-1])):
+        raise ValueError(f"X must have the shape {expected}, not {predictors.shape}.")
+    segments = np.split(predictors, to_numpy(result.changepoints))
+    return np.concat([rows @ coefficients[k] for k, rows in enumerate(segments)])
