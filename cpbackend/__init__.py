@@ -9,6 +9,7 @@ from cpbackend.estimators.lasso import group_fused_lasso, group_fused_lasso_path
 from cpbackend.estimators.locate import locate
 from cpbackend.estimators.regression import regression_breaks, regression_cusum_test
 from cpbackend.estimators.sbs import sbs, sbs_mvts
+from cpbackend.estimators.segment import segment
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.read import read_panel
 from cpbackend.result import Segmentation
@@ -39,6 +40,7 @@ __all__ = [
     "regression_cusum_test",
     "sbs",
     "sbs_mvts",
+    "segment",
     "simulate",
     "stream",
     "summarize",

@@ -1,0 +1,102 @@
+"""The cost of a segment, which is its residual sum of squares about its own mean.
+
+Every cost here is summed from the rows of its own segment, never as a difference of running
+totals. So a huge jump elsewhere takes none of its digits, and a constant segment costs exactly 0.
+
+A table over segments is indexed ``[last row, first row]``, and holds them in its lower triangle.
+"""
+
+from math import inf
+
+from cpbackend.backend import (
+    Array,
+    ColumnSource,
+    arange,
+    compiled,
+    full,
+    namespace,
+    pad,
+    prefix_sum,
+    reduce_columns,
+    widen,
+)
+from cpbackend.stats.summary import Summary, prefers_gram
+
+#: A squared step under this many roundings of a summary's largest entry counts as zero.
+_ROUNDINGS = 16
+
+
+def step_gram(Y: Array | ColumnSource | Summary) -> tuple[Array, Array]:
+    """The Gram matrix of the steps from row to row, in one pass, and the number of panels."""
+    if isinstance(Y, Summary):
+        return _steps_of_summary(Y), Y.n_panels
+    return reduce_columns(_steps_of_block, Y, precise=not prefers_gram(Y))
+
+
+def summary_rounding(summary: Summary) -> Array:
+    """What rounding may have added to a squared distance that is read from a summary: ``(...)``."""
+    xp = namespace(summary.gram)
+    eps = float(xp.finfo(summary._prototype.dtype).eps)
+    return _ROUNDINGS * eps * xp.max(xp.linalg.diagonal(summary.gram), axis=-1)
+
+
+def gram_of_steps(Y: Array) -> Array:
+    """`step_gram` of one block: ``(..., n - 1, n - 1)``."""
+    steps = Y[..., 1:, :] - Y[..., :-1, :]
+    return steps @ steps.mT
+
+
+def second_differences(matrix: Array) -> Array:
+    """The Gram matrix, or covariance, of the steps from that of the rows."""
+    rows = matrix[..., 1:, :] - matrix[..., :-1, :]
+    return rows[..., 1:] - rows[..., :-1]
+
+
+def squared_distances(steps: Array) -> Array:
+    """The table of ``|Y[last] - Y[first]|^2``, from the Gram matrix of the steps."""
+    xp = namespace(steps)
+    distances = _triangle_sums(xp.tril(steps) + xp.tril(steps, k=-1))
+    return pad(pad(distances, before=1, axis=-2), after=1)
+
+
+def segment_costs(distances: Array, sizes: Array) -> tuple[Array, Array]:
+    """The tables of costs and of lengths, where row i stands for ``sizes[i]`` equal rows.
+
+    A cost is the sum of the `squared_distances` between the pairs of rows, over the length. That
+    of an empty segment is infinite.
+    """
+    xp, ends = namespace(distances), prefix_sum(sizes, axis=-1)
+    lengths = ends[..., None] - (ends - sizes)[..., None, :]
+    pairs = _triangle_sums(distances * (sizes[..., None] * sizes[..., None, :]))
+    return xp.where(lengths > 0, pairs / lengths, inf), lengths
+
+
+def anchored_sums(rows: Array, anchor: Array) -> tuple[Array, Array]:
+    """The running sums of ``rows - anchor``, and of its squared norms."""
+    offsets = rows - anchor
+    return prefix_sum(offsets), prefix_sum(namespace(rows).vecdot(offsets, offsets), axis=-1)
+
+
+def opening_costs(Y: Array) -> Array:
+    """The costs of ``Y[:1]``, ..., ``Y[:n]``: ``(..., n)``."""
+    sums, squares = anchored_sums(Y, Y[..., :1, :])
+    lengths = arange(1, Y.shape[-2] + 1, Y, Y.dtype)
+    return squares - namespace(Y).vecdot(sums, sums / lengths[:, None])
+
+
+def _triangle_sums(lower: Array) -> Array:
+    """``sum(lower[first : last + 1, first : last + 1])`` of a lower triangular matrix."""
+    xp = namespace(lower)
+    return prefix_sum(xp.flip(prefix_sum(xp.flip(lower, axis=-1), axis=-1), axis=-1))
+
+
+def _steps_of_block(block: Array, *, precise: bool) -> tuple[Array, Array]:
+    gram = widen(gram_of_steps(widen(block) if precise else block))
+    return gram, full(block.shape[:-2], block.shape[-1], gram)
+
+
+@compiled
+def _steps_of_summary(summary: Summary) -> Array:
+    xp, steps = namespace(summary.gram), second_differences(summary.gram)
+    still = xp.linalg.diagonal(steps) < summary_rounding(summary)[..., None]
+    return xp.where(still[..., None] | still[..., None, :], 0.0, steps)
