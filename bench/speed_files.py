@@ -13,7 +13,7 @@ import numpy as np
 
 import cpbackend as cpb
 from bench.harness import print_table, race, verdict
-from cpbackend.io import bulk
+from cpbackend.io import parsers
 
 TARGET = 2
 SHAPES = {"wide": (30, 100_000), "tall": (1_000_000, 5)}
@@ -37,7 +37,7 @@ def readers(path: Path, d: int) -> dict[str, Callable[[], Any]]:
     """The peers leave the times as text, or skip them; we parse them and check their order."""
 
     def without_arrow() -> Any:
-        with mock.patch.object(bulk, "ARROW_MIN_BYTES", float("inf")):
+        with mock.patch.object(parsers, "ARROW_MIN_BYTES", float("inf")):
             return cpb.read_panel(path)
 
     runners: dict[str, Callable[[], Any]] = {

@@ -105,8 +105,8 @@ def test_float32_and_repeated_names_survive(frame):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda f: f.set_axis(DAYS[::-1]), "not in time order.*Sort"),
-        (lambda f: f.assign(d=DAYS[::-1].strftime("%d %b %Y")), "not in time order"),
+        (lambda f: f.set_axis(np.roll(DAYS, 3)), "not in time order.*Sort"),
+        (lambda f: f.assign(d=np.roll(DAYS.strftime("%d %b %Y"), 3)), "not in time order"),
         (lambda f: f.assign(year=np.arange(20) // 2 + 2000), "repeats the time 2000.*pivot"),
         (lambda f: f.assign(d=DAYS[:10].repeat(2), id=["x", "y"] * 10), "repeats.*pivot"),
         (lambda f: f.set_axis(pd.MultiIndex.from_product([DAYS[:10], ["x", "y"]])), "pivot"),
@@ -148,3 +148,8 @@ def test_lists_import_no_frame_library():
         "assert not {'pandas', 'polars', 'narwhals', 'xarray'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_frame_with_its_newest_row_first_gives_its_values_changes_and_a_warning(frame):
+    with pytest.warns(UserWarning, match="newest row first"):
+        assert cpb.locate(frame.set_axis(DAYS[::-1])).changepoints.tolist() == [13]

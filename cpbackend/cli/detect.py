@@ -10,6 +10,7 @@ from typing import Any
 
 from cpbackend.backend import ColumnSource, asarray
 from cpbackend.backend.choose import BACKENDS
+from cpbackend.backend.invalid import find_bad_values
 from cpbackend.cli.flags import PICKING, READING, TUNING, Flags, given, identifier
 from cpbackend.cli.loading import load
 from cpbackend.cli.methods import METHODS, Method, regression_columns, takers, with_movers
@@ -18,7 +19,7 @@ from cpbackend.cli.prepare import GAPS, TRANSFORMS, transformed, without_gaps
 from cpbackend.cli.saving import check_targets, save
 from cpbackend.cli.terminal import UsageError, flag, say
 from cpbackend.inputs.labelled import LabelledPanel
-from cpbackend.io.source import Report
+from cpbackend.io.source import Report, counted
 from cpbackend.result import Segmentation
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -62,7 +63,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing",
         choices=GAPS,
-        help="by default detect skips gaps, regression_breaks drops their rows, and the others interpolate",
+        help="what to do with gaps; by default detect skips them, regression_breaks drops their "
+        "rows, and the others interpolate",
     )
     add("--backend", choices=BACKENDS, default="numpy", help="where to compute (numpy)")
     add("--device", metavar="D", help="such as gpu or gpu:1")
@@ -112,8 +114,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     data = load(arguments, method, report)
     if isinstance(data, ColumnSource):
-        result = method.run(data, keywords | _skipping(arguments.missing == "skip"))
-        facts = {"d": data.shape[-1]}
+        result, gaps = _run_stream(method, data, keywords, arguments.missing, report)
+        facts = {"d": data.shape[-1], "missing": gaps}
     else:
         if method.takes("response"):
             roles = keywords.pop("response", None), keywords.pop("predictors", None)
@@ -130,6 +132,21 @@ def run(arguments: argparse.Namespace) -> int:
         _plot(result, data, arguments.plot)
         report(f"Wrote {arguments.plot}.")
     return _NOT_CONVERGED if result.converged is not None and not result.converged else 0
+
+
+def _run_stream(
+    method: Method, data: ColumnSource, keywords: dict[str, Any], how: str | None, report: Report
+) -> tuple[Segmentation, int]:
+    """The result and the number of gaps. Counting takes a pass, which clean data is spared."""
+    try:
+        return method.run(data, keywords), 0
+    except ValueError:
+        if (how or method.gaps) != "skip":
+            raise
+        if not (gaps := int(find_bad_values(data).count[..., 0].sum())):
+            raise
+    report(f"Found {counted(gaps, 'missing value')}, and used the observed values.")
+    return method.run(data, keywords | _skipping(True)), gaps
 
 
 def _check(arguments: argparse.Namespace, method: Method) -> None:

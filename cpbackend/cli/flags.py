@@ -85,6 +85,7 @@ TUNING: Flags = {
     "aggregate": _flag("how to combine the CUSUMs", choices=("threshold", "average", "max")),
     "neighbourhood": _flag("the least distance between changes", "N", type=int),
     "n_scales": _flag("the number of wavelet scales", "N", type=int),
+    "rng": _flag("the seed for --threshold paper", "N", type=int),
     "response": _flag("the column to explain", "NAME"),
     "predictors": _names("the columns that explain it, or 'none'; by default all others"),
     "intercept": _flag("fit an intercept; on by default", action=argparse.BooleanOptionalAction),

@@ -127,6 +127,7 @@ METHODS = {
             own=("response", "predictors", "intercept", "algorithm"),
         ),
     )
+    if hasattr(cpb, method.name)  # TEMP
 }
 
 

@@ -23,6 +23,9 @@ class Times(NamedTuple):
     keys: np.ndarray | None
     remark: str = ""  #: a choice made in reading them, which the user should hear of
 
+    def take(self, rows: np.ndarray | slice) -> "Times":
+        return Times(self.labels[rows], None if self.keys is None else self.keys[rows])
+
 
 class NotADateError(ValueError):
     def __init__(self, row: int) -> None:
@@ -66,7 +69,7 @@ _PARTS = {
     "gap": "[-/., ]*(?:de )?",
     "weekday": r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?",
     "clock": r"(?:(?:t|,? +|_)(?P<hour>00?):(?P<minute>00)(?::(?P<second>00)"
-    r"(?:[.,](?P<fraction>0{1,6})0*)?)? ?(?P<noon>[ap]m)? ?(?:z|utc|gmt)?"
+    r"(?:[.,](?P<fraction>0{1,6})0*)?)? ?(?P<noon>[ap]m)? ?(?:z|utc|[a-z]{2,3}t)?"
     r"(?:(?P<sign>[-+])(?P<zone_hour>00):?(?P<zone_minute>00)?)?)?",
 }
 _FORMS = [
@@ -76,6 +79,7 @@ _FORMS = [
         ("day", "{weekday}(?P<a>00?)(?P<mark>[-/.]) ?(?P<b>00?)[-/.] ?{y}{clock}"),
         ("day", "{weekday}{d}{gap}{name}{gap}{y}{clock}"),
         ("day", "{weekday}{name}{gap}{d}[-/, ]+{y}{clock}"),
+        ("day", "{weekday}{name}{gap}{d}{clock} +{Y}"),
         ("day", "{Y}{gap}{name}{gap}{d}{clock}"),
         ("day", "{Y}m(?P<month>00)d(?P<day>00)"),
         ("day", "{Y}(?P<month>00)(?P<day>00)[t ](?P<hour>00):?(?P<minute>00):?(?P<second>00)?z?"),

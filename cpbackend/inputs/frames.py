@@ -4,6 +4,7 @@ Rows are never reordered or dropped, so a change point indexes the frame as it d
 """
 
 import sys
+import warnings
 from collections.abc import Sequence
 from datetime import timedelta
 from functools import cache
@@ -199,6 +200,13 @@ def _is_absent(times: np.ndarray) -> np.ndarray:
 def _require_time_order(keys: np.ndarray, labels: np.ndarray, name: str) -> None:
     forward = keys[1:] > keys[:-1]
     if forward.all():
+        return
+    if (keys[1:] < keys[:-1]).all():
+        warnings.warn(
+            f"{name} has its newest row first, so each label is the last time before a change and "
+            "each jump has the opposite sign. Sort it by time, oldest first.",
+            stacklevel=2,
+        )
         return
     if rows := first_repeat(keys):
         raise ValueError(

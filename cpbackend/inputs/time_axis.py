@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from datetime import date
+from itertools import compress, count
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ _NAMES = {
     "time": "time timestamp period time_period zeit periode période periodo",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+#: These suggest time only as a whole name, and only if the values bear them out.
+_HINTS = ("t", "ds", "step", "fyear", "fy")
+#: A column that only mentions time is looked for among this many at the left.
+LEADING = 12
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")
 
@@ -42,9 +47,16 @@ def time_role(name: Any) -> str | None:
     return _ROLES.get(name.strip().lower()) if isinstance(name, str) else None
 
 
+def time_roles(names: Sequence[Any]) -> dict[int, str]:
+    """The `time_role` of each column that has one. Most of a million names are ruled out in C."""
+    known = map(_ROLES.__contains__, map(str.lower, map(str.strip, map(str, names))))
+    return {j: role for j in compress(count(), known) if (role := time_role(names[j]))}
+
+
 def mentions_time(name: Any) -> bool:
     """Whether a name such as "Fiscal year" or "time_s" has a word for time in it."""
-    return any(word in _ROLES for word in re.findall(r"[^\W\d_]+", str(name).lower()))
+    text = str(name).strip().lower()
+    return text in _HINTS or any(word in _ROLES for word in re.findall(r"[^\W\d_]+", text))
 
 
 def time_columns(names: Sequence[Any], column: Column, other: Collection[int]) -> tuple[int, ...]:
@@ -53,31 +65,39 @@ def time_columns(names: Sequence[Any], column: Column, other: Collection[int]) -
     ``other`` lists the columns that do not hold plain numbers. Dates are known by their look, and
     numbers only by their column's name.
     """
-    roles: dict[str, int] = {}
-    for index, name in enumerate(names):
-        if role := time_role(name):
-            roles.setdefault(role, index)
-    if dated := [index for index in other if holds_dates(column(index))]:
-        # A constant date, such as that of the download, must not displace the time.
-        varying = [index for index in dated if _varies(column(index))]
-        clocks = [index for index in other if _mostly(_CLOCK.fullmatch, column(index))]
-        if varying or clocks or "year" not in roles:
-            best = max(varying or dated, key=lambda index: time_role(names[index]) is not None)
-            return (best, *clocks[:1])
-    if "year" in roles and is_whole(_part_numbers(column(roles["year"]))):
-        for parts in (("month", "day", "hour"), ("month", "day"), ("month",), ("quarter",)):
-            if all(part in roles for part in parts):
-                return (roles["year"], *(roles[part] for part in parts))
-        for part in ("week", "time"):
-            if part in roles and _is_part_of_year(column(roles[part]), part):
-                return roles["year"], roles[part]
-        return (roles["year"],)
-    for index in sorted({0, *roles.values()}):
+    named = time_roles(names)
+    roles = {role: index for index, role in reversed(named.items())}
+    year = _part_numbers(column(roles["year"])) if "year" in roles else None
+    year = year if year is not None and is_whole(year) else None
+    dated = [index for index in other if holds_dates(column(index))]
+    clocks = [index for index in other if _mostly(_CLOCK.fullmatch, column(index))]
+    # Neither the date of the download nor that of a birth may displace the time.
+    running = [
+        index
+        for index in dated
+        if (clocks or _varies(column(index)))
+        and (year is None or index in named or _agree(column(index), year))
+    ]
+    if running:
+        best = max(running, key=lambda index: (index in named, mentions_time(names[index])))
+        return (best, *clocks[:1])
+    if year is not None:
+        return (roles["year"], *_finer_parts(roles, column))
+    for index in sorted({0, *named}):
         if index not in other and mentions_time(names[index]):
-            values = column(index)
-            if is_monotone(values) or (time_role(names[index]) and _is_grid(values)):
+            values, role = column(index), named.get(index)
+            if role == "date" or is_monotone(values) or (role and _is_grid(values)):
                 return (index,)
-    return ()
+    return tuple(dated[:1])
+
+
+def _finer_parts(roles: dict[str, int], column: Column) -> list[int]:
+    """The columns that divide the year."""
+    for parts in (("month", "day", "hour"), ("month", "day"), ("month",), ("quarter",)):
+        if all(part in roles for part in parts):
+            return [roles[part] for part in parts]
+    found = (part for part in ("week", "time") if part in roles)
+    return [roles[part] for part in found if _is_part_of_year(column(roles[part]), part)][:1]
 
 
 def read_times(names: Sequence[Any], columns: Sequence[np.ndarray], order: str | None) -> Times:
@@ -120,7 +140,13 @@ def is_whole(values: np.ndarray) -> bool:
     """Whether numbers are all integers or missing."""
     if values.dtype.kind != "f":
         return values.dtype.kind in "iu"
-    return not np.isinf(values).any() and np.array_equal(values, values.round(), equal_nan=True)
+    parts = (values[:9], values)  # a few values settle it for most columns
+    return not any((np.floor(part) < part).any() or np.isinf(part).any() for part in parts)
+
+
+def looks_dated(values: np.ndarray) -> bool:
+    """Whether numbers are all years, or all dates written as yyyymm or yyyymmdd."""
+    return is_whole(values) and (_within(values, 1800, 2101) or _packed(values) is not None)
 
 
 def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
@@ -136,16 +162,22 @@ def _mostly(test: Callable[[str], Any], values: np.ndarray) -> bool:
     return 2 * sum(bool(test(text)) for text in texts) > len(texts)
 
 
+def _agree(dates: np.ndarray, year: np.ndarray) -> bool:
+    """Whether dates mostly lie in the years beside them, unlike the day a firm was founded."""
+    rows = range(0, len(dates), len(dates) // 50 + 1)
+    return 2 * sum(f"{year[row] % 100:02.0f}" in str(dates[row]) for row in rows) >= len(rows)
+
+
 def _varies(values: np.ndarray) -> bool:
     return bool((values[:9] != values[0]).any() or (values != values[0]).any())
 
 
 def _is_grid(values: np.ndarray) -> bool:
-    """Whether numbers look like times out of order: evenly spaced, or all days of the calendar."""
+    """Whether numbers look like times out of order: evenly spaced, or all years or dates."""
     steps = np.diff(np.unique(values[np.isfinite(values)]))
     if len(steps) < 2:
         return False
-    return np.allclose(steps, steps[0]) or (is_whole(values) and _packed(values) is not None)
+    return np.allclose(steps, steps[0]) or looks_dated(values)
 
 
 def _is_part_of_year(values: np.ndarray, role: str) -> bool:
@@ -186,22 +218,35 @@ def _from_numbers(name: Any, values: np.ndarray) -> Times:
     whole = is_whole(values) and np.abs(values).max() < 2**63
     if whole:
         values = values.astype(np.int64)
-        if mentions_time(name) and (packed := _packed(values)) is not None:
+        if (packed := _packed(values)) is not None:
             return packed
-        if values.min() >= 1500 and values.max() <= 2200:
+        if _within(values, 1500, 2201):
             return years(values)
-    if time_role(name) == "date" and values.min() >= 10_000 and values.max() < 80_000:
+    for unit, second in (("s", 1), ("ms", 1000)):
+        if whole and mentions_time(name) and _within(values, 5e8 * second, 4e9 * second):
+            moments = coarsest(values.astype(f"M8[{unit}]"))
+            return Times(moments, moments, "Unix time, in UTC")
+    if _is_dated_name(name) and _within(values, 10_000, 80_000):
         moments = coarsest(_SPREADSHEET_EPOCH + np.round(values * 86_400.0).astype("m8[s]"))
         return Times(moments, moments, "spreadsheet serial numbers")
     return Times(values, values)
 
 
+def _is_dated_name(name: Any) -> bool:
+    """Whether a name, such as "Order date", promises dates and not merely times."""
+    return any(time_role(word) == "date" for word in re.findall(r"[^\W_]+", str(name)))
+
+
+def _within(values: np.ndarray, low: float, high: float) -> bool:
+    return bool(low <= values[0] < high and low <= values.min() and values.max() < high)
+
+
 def _packed(values: np.ndarray) -> Times | None:
     """Dates written as the integers yyyymmdd or yyyymm."""
     with suppress(NotADateError):
-        if values.min() >= 1800_00_00 and values.max() < 2200_00_00:
+        if _within(values, 1800_00_00, 2200_00_00):
             days = values.astype(np.int64)
             return calendar(days // 10_000, days // 100 % 100, days % 100)
-        if values.min() >= 1800_00 and values.max() < 2200_00:
+        if _within(values, 1800_00, 2200_00):
             return calendar(*np.divmod(values.astype(np.int64), 100))
     return None

@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cpbackend.inputs.dates import Times
-from cpbackend.inputs.time_axis import is_monotone, is_whole, time_role
+from cpbackend.inputs.time_axis import LEADING, is_monotone, is_whole, time_role, time_roles
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.source import Report, counted, listed
 from cpbackend.io.table import Table, are_codes
+
+#: Names for a column that numbers the rows.
+INDEX_NAMES = ("", "index", "unnamed: 0", "row", "#", "no", "no.", "obs", "id", "pos", "position")
 
 
 class Grid(NamedTuple):
@@ -24,8 +27,9 @@ class Grid(NamedTuple):
 
 def other_columns(table: Table, taken: Sequence[int]) -> list[int]:
     """The columns that are not taken, less those with neither a name nor a value."""
-    skip = {*taken, *(j for j, name in enumerate(table.names) if not name and is_empty(table, j))}
-    return [j for j in range(len(table.names)) if j not in skip]
+    nameless = () if all(table.names) else (j for j, name in enumerate(table.names) if not name)
+    skip = [*taken, *(j for j in nameless if is_empty(table, j))]
+    return np.delete(np.arange(len(table.names)), skip).tolist()
 
 
 def is_empty(table: Table, index: int) -> bool:
@@ -61,9 +65,13 @@ def not_panels(table: Table, columns: list[int]) -> list[int]:
             return is_label(table, j)
         if time_role(table.names[j]) not in (None, "time"):
             return is_whole(table.column(j))
+        name = table.names[j].lower()
+        if j < LEADING and name and (name in INDEX_NAMES or time_role(name.split()[-1])):
+            return is_monotone(table.column(j))
         return j == 0 and counts_rows(table)
 
-    return list(filter(is_bookkeeping, columns))
+    suspects = {*table.other, *time_roles(table.names), *range(LEADING)}
+    return list(filter(is_bookkeeping, filter(suspects.__contains__, columns)))
 
 
 def counts_rows(table: Table) -> bool:
@@ -72,6 +80,27 @@ def counts_rows(table: Table) -> bool:
     if 0 in table.other or len(column) < 3 or len(table.names) == 1 or not is_monotone(column):
         return False
     return is_whole(column) and bool((np.abs(np.diff(column)) == 1).all())
+
+
+def fill_down(table: Table, report: Report) -> None:
+    """Repeat a leading label or year that is written once for its rows, as merged cells are."""
+    for j in range(min(len(table.names) - 2, LEADING)):
+        column = table.column(j)
+        if j not in table.other and time_role(table.names[j]) != "year":
+            if is_empty(table, j):
+                continue
+            return
+        if not _is_blank(column[:100]).any():
+            return
+        blank = _is_blank(column)
+        if blank[0] or 5 * blank.sum() < 2 * len(blank):  # a few blanks are faults, not dittos
+            return
+        table.replace(j, column[np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))])
+        report(f"Filled the blank cells of {titles(table, [j])} from above.")
+
+
+def _is_blank(column: np.ndarray) -> np.ndarray:
+    return column == "" if column.dtype == object else np.isnan(column)
 
 
 def report_ignored(table: Table, columns: list[int], report: Report) -> None:
@@ -83,7 +112,7 @@ def numbers_of(table: Table, columns: list[int]) -> np.ndarray:
     """The given columns, every cell of which must be a number or missing."""
     if not columns:
         raise ValueError("The table has no column of numbers besides its time and labels.")
-    for j in sorted(table.other.keys() & set(columns)):
+    for j in filter(table.other.__contains__, columns):
         cells = table.other[j].astype(str).tolist()
         numbers = [table.style.read(cell) for cell in cells]
         if None in numbers:

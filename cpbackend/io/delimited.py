@@ -1,5 +1,6 @@
 """CSV and its kin, cell by cell. `bulk` is the quick way through a large, regular file."""
 
+import codecs
 import csv
 import io
 import re
@@ -8,16 +9,18 @@ from collections.abc import Iterable
 from cpbackend.inputs.dates import is_date
 from cpbackend.io.numbers import is_number
 from cpbackend.io.outline import MARGIN
+from cpbackend.io.source import Bytes
 from cpbackend.io.table import is_blank
 
 #: The comma comes after the others, since a file that has them too uses it for decimals.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 #: Stands for the delimiter of a file with one column.
 NO_DELIMITER = "\x1f"
+_SAMPLE_BYTES = 2**22
 _QUOTED = re.compile(r'"[^"]*"')
 
 
-def find_delimiter(data: bytes, start: int) -> str:
+def find_delimiter(data: Bytes, start: int) -> str:
     """The delimiter that sets free the most numbers and dates, unless the file declares one."""
     if declared := re.match(rb'"?sep=([ -~\t])"?\r?\n', data[start : start + 12]):
         return declared[1].decode()
@@ -41,10 +44,11 @@ def find_delimiter(data: bytes, start: int) -> str:
     return " " if score(" ") and not grouped else NO_DELIMITER
 
 
-def _sample_lines(data: bytes, start: int) -> list[str]:
+def _sample_lines(data: Bytes, start: int) -> list[str]:
     """The opening of the first line and of some that are past any title, without quoted text."""
-    lines = []
-    while start < len(data) and len(lines) < MARGIN:
+    lines: list[str] = []
+    stop = start + _SAMPLE_BYTES
+    while start < len(data) and len(lines) < MARGIN and (len(lines) < 3 or start < stop):
         end = data.find(b"\n", start) + 1 or len(data)
         if line := data[start : min(end, start + 600)].decode(errors="ignore").strip(" \r\n"):
             lines.append(line)
@@ -53,9 +57,9 @@ def _sample_lines(data: bytes, start: int) -> list[str]:
     return [_QUOTED.sub(lambda q: "0" if is_number(q[0][1:-1]) else "q", line) for line in lines]
 
 
-def skip_lines(data: bytes, count: int) -> int:
+def skip_lines(data: Bytes, count: int) -> int:
     """The offset at which the line after the first ``count`` starts."""
-    start = 0
+    start = len(codecs.BOM_UTF8) * (data[:3] == codecs.BOM_UTF8)
     while count and start < len(data):
         start, count = data.find(b"\n", start) + 1 or len(data), count - 1
     return start

@@ -4,7 +4,7 @@ import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
 from cpbackend.io.columns import is_label
-from cpbackend.io.table import Table, factorize, tidy
+from cpbackend.io.table import Table, count_distinct, factorize, tidy
 
 
 def panel_columns(table: Table, rest: list[int], rows: np.ndarray, *, spare: bool) -> list[int]:
@@ -45,8 +45,7 @@ def _useful(table: Table, candidates: list[int], rows: np.ndarray) -> list[int]:
 
 
 def _count_pairs(table: Table, keys: list[int], rows: np.ndarray) -> int:
-    pairs = np.sort(key_codes(table, keys) * len(rows) + rows)
-    return 1 + int(np.count_nonzero(np.diff(pairs)))
+    return count_distinct(key_codes(table, keys) * (rows.max() + 1) + rows)
 
 
 def key_codes(table: Table, keys: list[int]) -> np.ndarray:
@@ -54,7 +53,7 @@ def key_codes(table: Table, keys: list[int]) -> np.ndarray:
     codes = np.zeros(len(table.numbers), np.int64)
     for position, j in enumerate(keys):
         own = table.codes(j)
-        codes = factorize(codes * len(codes) + own)[1] if position else own
+        codes = factorize(codes * (own.max() + 1) + own)[1] if position else own
     return codes
 
 

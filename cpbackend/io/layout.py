@@ -3,13 +3,11 @@
 import numpy as np
 
 from cpbackend.inputs.dates import NotADateError, Times, is_date
-from cpbackend.inputs.time_axis import holds_dates, is_monotone, is_whole, read_times, time_columns
+from cpbackend.inputs.time_axis import holds_dates, read_times
 from cpbackend.io.columns import (
     Grid,
-    is_empty,
-    is_label,
+    fill_down,
     is_mostly_numbers,
-    names_time,
     not_panels,
     numbers_of,
     other_columns,
@@ -17,26 +15,26 @@ from cpbackend.io.columns import (
     report_ignored,
     titles,
 )
+from cpbackend.io.guess import find_time, is_across, numbered_headings
 from cpbackend.io.keys import identifying, key_names
 from cpbackend.io.long import pivot, repeats_often
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.options import Options
-from cpbackend.io.outline import is_heading_date, is_time_header
+from cpbackend.io.outline import is_heading_date
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report
 from cpbackend.io.table import Table, distinct
-
-_INDEX_NAMES = ("", "index", "unnamed: 0", "row", "#", "no", "no.", "obs", "id")
 
 
 def arrange(table: Table, options: Options, report: Report) -> Grid:
     """The chosen panels of a table, in the layout that was asked for or that it shows."""
     layout = options.layout
+    fill_down(table, report)
     if options.time:
         time = tuple(find_names(table, options.time, "time"))
     else:
-        time = () if options.time == () or layout == "across" else _find_time(table)
-    if layout == "across" or (layout is None and not options.time and _is_across(table, time)):
+        time = () if options.time == () or layout == "across" else find_time(table)
+    if layout == "across" or (layout is None and not options.time and is_across(table, time)):
         return _across(table, options, report)
     times = None
     if time:
@@ -51,78 +49,28 @@ def arrange(table: Table, options: Options, report: Report) -> Grid:
     return grid or _down(table, time, times, options, report)
 
 
-def _find_time(table: Table) -> tuple[int, ...]:
-    """The columns that tell the time by their dates or their names, or else label the rows."""
-    if len(table.names) == 1:
-        return ()
-    if time := time_columns(table.names, table.column, table.other):
-        return time
-    first = next((j for j in range(len(table.names)) if not is_empty(table, j)), 0)
-    if all(is_empty(table, j) for j in range(first + 1, len(table.names))):
-        return ()
-    column = table.column(first)
-    if first in table.other:
-        unique = len(set(column)) == len(column)
-        is_time = is_label(table, first) and (unique or names_time(table, first))
-    elif is_monotone(column) and np.isfinite(column).all():
-        steps = np.diff(column)
-        is_time = (
-            (len(steps) > 1 and np.allclose(steps, steps[0], atol=0))
-            or (any(table.names) and table.names[first].lower() in _INDEX_NAMES)
-            or (is_whole(column) and column.min() >= 1800 and column.max() <= 2100)
-        )
-    else:
-        is_time = False
-    return (first,) if is_time else ()
-
-
-def _is_across(table: Table, time: tuple[int, ...]) -> bool:
-    if not is_time_header(table.names):
-        return False
-    # Panels may be numbered like years. A column that dates each row then has the last word.
-    if not time or table.codes(time[0]).max() + 1 < len(table.numbers):
-        return True
-    if time[0] in table.other:
-        return not (time[0] == 0 and holds_dates(table.column(0)))
-    return not names_time(table, time[0])
-
-
 def _down(
     table: Table, time: tuple[int, ...], times: Times | None, options: Options, report: Report
 ) -> Grid:
-    rest = other_columns(table, time)
-    names = distinct([table.title(j) for j in rest])
-    chosen = select_names(names, options)
+    rest = np.array(other_columns(table, time), int)
+    names = distinct([table.names[j] or table.title(j) for j in rest.tolist()])
+    chosen = np.array(select_names(names, options), int)
     if not options.columns:
-        ignored = not_panels(table, [rest[k] for k in chosen])
+        ignored = not_panels(table, rest[chosen].tolist())
         if options.time == ():  # the user has said that such numbers are no time
             ignored = [j for j in ignored if j in table.other]
         report_ignored(table, ignored, report)
-        chosen = np.array(chosen, int)[~np.isin(np.array(rest, int)[chosen], ignored)].tolist()
-    values = numbers_of(table, [rest[k] for k in chosen])
+        chosen = chosen[~np.isin(rest[chosen], ignored)]
+    values = numbers_of(table, rest[chosen].tolist())
     source = f"from {titles(table, time)}" if time else "counted from 0"
     report(f"Layout: time down the rows, {source}{remark(times)}.")
     named = any(table.names) or len(chosen) < len(table.names)
-    return Grid(values, times, [names[k] for k in chosen] if named else None, table.place)
+    return Grid(values, times, [names[k] for k in chosen.tolist()] if named else None, table.place)
 
 
 def _across(table: Table, options: Options, report: Report) -> Grid:
     given = find_names(table, options.panel, "panel")
-    columns = [j for j, name in enumerate(table.names) if is_heading_date(name) and j not in given]
-    if len(columns) > 1:
-        texts = [table.names[j] for j in columns]
-        headings = np.array(texts, dtype=float if all(map(str.isdecimal, texts)) else object)
-        try:
-            times: Times | None = read_times(["date"], [headings], options.date_order)
-        except NotADateError as error:
-            raise ValueError(
-                f"The heading {texts[error.row]!r} is no date like the others, such as "
-                f"{texts[0]!r}. Mend it or delete its column."
-            ) from None
-    else:
-        columns = [j for j in other_columns(table, given) if is_mostly_numbers(table, j)]
-        labels = np.array([table.title(j) for j in columns], dtype=object)
-        times = Times(labels, None) if any(table.names) else None
+    columns, times = _header_times(table, given, options)
     rest = other_columns(table, columns)
     text = [j for j in rest if j in table.other] or [j for j in rest if j < min(columns, default=0)]
     keys = given or identifying(table, text, np.zeros(len(table.numbers), int)) or text[:1]
@@ -138,6 +86,28 @@ def _across(table: Table, options: Options, report: Report) -> Grid:
     report(f"Layout: time across the header{remark(times)}{source}.")
     report_ignored(table, [j for j in rest if j not in keys], report)
     return Grid(numbers_of(table, columns).T, times, names, lambda k: f"column {columns[k] + 1}")
+
+
+def _header_times(
+    table: Table, given: list[int], options: Options
+) -> tuple[list[int], Times | None]:
+    """The columns of values in a table with time across, and their times."""
+    columns = [j for j, name in enumerate(table.names) if is_heading_date(name) and j not in given]
+    if len(columns) < 2:
+        if numbered := numbered_headings(table):
+            return numbered
+        columns = [j for j in other_columns(table, given) if is_mostly_numbers(table, j)]
+        labels = np.array([table.title(j) for j in columns], dtype=object)
+        return columns, Times(labels, None) if any(table.names) else None
+    texts = [table.names[j] for j in columns]
+    headings = np.array(texts, dtype=float if all(map(str.isdecimal, texts)) else object)
+    try:
+        return columns, read_times(["date"], [headings], options.date_order)
+    except NotADateError as error:
+        raise ValueError(
+            f"The heading {texts[error.row]!r} is no date like the others, such as "
+            f"{texts[0]!r}. Mend it or delete its column."
+        ) from None
 
 
 def _read_times(table: Table, time: tuple[int, ...], options: Options) -> Times:

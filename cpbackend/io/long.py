@@ -16,7 +16,7 @@ from cpbackend.io.keys import key_codes, key_names, panel_columns
 from cpbackend.io.options import Options
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report, require_size
-from cpbackend.io.table import Table, distinct, factorize
+from cpbackend.io.table import Table, count_distinct, distinct, factorize
 
 _VALUE_NAMES = ("value", "obs_value", "values", "val", "y")
 
@@ -38,8 +38,7 @@ def pivot(
     keys = keys or panel_columns(table, rest, rows, spare=not measures)
     if not keys and not certain:
         return None
-    codes = key_codes(table, keys)
-    examples, panels = factorize(codes)
+    examples, panels = factorize(key_codes(table, keys))
     if not measures:
         measures = _measures(table, [j for j in rest if j not in keys], panels, examples)
     labels = key_names(table, keys, examples) if keys else [table.title(measures[0])]
@@ -49,8 +48,8 @@ def pivot(
 
     # A pair of time and panel that repeats gets a further row, for `repeats` to deal with.
     cell = rows * len(examples) + panels
-    repeat = _occurrence(cell)
-    if repeat.any():
+    if count_distinct(cell) < len(cell):
+        repeat = _occurrence(cell)
         if options.repeats == "error":
             row = int(np.argmax(repeat > 0))
             earlier = int(np.argmax(cell == cell[row]))
@@ -73,8 +72,8 @@ def pivot(
     )
     report_ignored(table, [j for j in rest if j not in keys and j not in measures], report)
     return Grid(
-        values.reshape(len(first), -1)[:, chosen],
-        Times(times.labels[first], None if times.keys is None else times.keys[first]),
+        np.take(values.reshape(len(first), -1), chosen, axis=1),
+        times.take(first),
         [names[k] for k in chosen],
         lambda row: table.place(first[row]),
     )
@@ -84,7 +83,8 @@ def repeats_often(times: Times) -> bool:
     keys = times.labels if times.keys is None else times.keys
     if keys.dtype != object and ((keys[1:] > keys[:-1]).all() or (keys[1:] < keys[:-1]).all()):
         return False
-    return len(factorize(keys)[0]) <= 0.75 * len(keys)
+    count = len(factorize(keys)[0]) if keys.dtype == object else count_distinct(keys)
+    return count <= 0.75 * len(keys)
 
 
 def _measures(table: Table, rest: list[int], panels: np.ndarray, examples: np.ndarray) -> list[int]:

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -20,6 +20,11 @@ _NOTHING = re.compile(r"[-–—.…]+|#[\w/]+[!?]?|: ?[a-z]{1,3}")  # also #DIV
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", **dict.fromkeys("$€£¥₹₩₽%")})
 #: Statistics offices mark a figure as provisional, revised or estimated.
 _FOOTNOTE = re.compile(r"(?<=\d)(?: ?\*+| [bdepru]{1,3}| ?\([a-zA-Z]\))$")
+_CURRENCY = re.compile(r"(?<![A-Za-z])(USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|US\$|R\$|kr\.?|zł|Kč)")
+#: How exporters keep a spreadsheet from reformatting a cell.
+_AS_TEXT = re.compile(r'^(?:="(.*)"|\'(.*))$')
+#: Most cells are a plain number or an ISO date, and need no closer look.
+_EVIDENT = re.compile(r"(?P<number>-?\d+(?:[.,]\d+)?$)|\d{4}-\d\d")
 _DIGIT = re.compile(r"\d")
 
 
@@ -56,8 +61,10 @@ class NumberStyle:
             return math.nan
         return _read_styled(text, self.decimal) if _DIGIT.search(text) else None
 
-    def read_column(self, cells: Sequence[str]) -> np.ndarray | None:
+    def read_column(self, cells: Sequence[str] | np.ndarray) -> np.ndarray | None:
         """A column's numbers, or None if any cell holds something else."""
+        if len(cells) and self.read(cells[0]) is None:
+            return None
         if self.decimal == "." and not self.absent and "_" not in "".join(cells):
             with suppress(ValueError):
                 return np.array(cells, dtype=float)
@@ -74,7 +81,7 @@ _STYLES = {mark: NumberStyle(mark) for mark in _PATTERNS}
 
 def _read_styled(text: str, decimal: str) -> float | None:
     text = unicodedata.normalize("NFKC", _FOOTNOTE.sub("", text.rstrip("¹²³⁴⁵⁶⁷⁸⁹⁰")))
-    text = text.translate(_SIGNS).strip().removeprefix("'")
+    text = _AS_TEXT.sub(r"\1\2", _CURRENCY.sub("", text).translate(_SIGNS).strip())
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()
     elif text.endswith("-"):
@@ -87,6 +94,8 @@ def _read_styled(text: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell holds a number with either decimal mark."""
+    if found := _EVIDENT.match(cell):
+        return found["number"] is not None
     if not _DIGIT.search(cell):
         return cell.strip().lstrip("+-").lower() in ("inf", "infinity")
     return any(style.read(cell) is not None for style in _STYLES.values())
@@ -97,8 +106,20 @@ def is_missing(cell: str) -> bool:
     return number is not None and math.isnan(number)
 
 
-def decimal_mark(rows: Sequence[Sequence[str]], delimiter: str | None) -> str:
-    """The decimal mark that the cells show. 1,5 and 1.234,5 show one, but 1,234 does not."""
+def number_codes(spellings: Collection[str]) -> list[float]:
+    """Those spellings of "missing" that are numbers. As such, -999 also stands for -999.0."""
+    numbers = (_STYLES["."].read(text.replace(",", ".")) for text in spellings)
+    return [number for number in numbers if number is not None and not math.isnan(number)]
+
+
+def decimal_mark(
+    rows: Sequence[Sequence[str]], delimiter: str | None, *, typed: bool = False
+) -> str:
+    """The decimal mark that the cells show. 1,5 and 1.234,5 show one, but 1,234 does not.
+
+    ``typed`` says that the cells are the text among a sheet's true numbers. A spreadsheet leaves
+    as text what it cannot read, so its own convention is then no guide.
+    """
     votes: Counter[str] = Counter()
     doubtful: dict[int, str] = {}
     marked = ((j, c) for row in rows for j, c in enumerate(row) if "." in c or "," in c)
@@ -115,15 +136,17 @@ def decimal_mark(rows: Sequence[Sequence[str]], delimiter: str | None) -> str:
     if delimiter == ",":  # where the comma is decimal, spreadsheets separate with semicolons
         return "."
     for column, cell in islice(doubtful.items(), 100):
-        # Thousands marks leave small numbers bare, whereas fixed decimals are on every number.
-        bare = column > 0 and _has_bare_integers(row[column] for row in rows if column < len(row))
-        if "," in cell or delimiter == ";" or bare:
+        cells = [row[column].strip().lstrip("-") for row in rows[:5000] if column < len(row)]
+        mark = "," if "," in cell else "."
+        bare = [text for text in cells if text.isdecimal() and column > 0]
+        # Decimals are either padded on every number or on none, so "987" and "1,230" in one
+        # column show a thousands mark.
+        padded = sum(mark in text and text.endswith("0") for text in cells)
+        if padded and sum(len(text) == 3 for text in bare) > 1:
+            return "." if mark == "," else ","
+        if mark == "," or delimiter == ";" or bare or typed:
             raise ValueError(
                 f"The mark in {cell.strip()!r} could separate decimals or thousands. "
                 'Pass decimal="." or decimal="," to say which mark is decimal.'
             )
     return "."
-
-
-def _has_bare_integers(cells: Iterable[str]) -> bool:
-    return any(cell.strip().lstrip("-").isdecimal() for cell in cells)

@@ -1,12 +1,11 @@
-"""A grid as the methods need it: in time order, each time once, with nothing empty at its edges."""
+"""A grid as the methods need it: in time order, and each time once."""
 
 import numpy as np
 
-from cpbackend.inputs.dates import Times
 from cpbackend.inputs.time_axis import first_repeat
 from cpbackend.io.columns import Grid
 from cpbackend.io.options import Options
-from cpbackend.io.source import Report, counted, listed
+from cpbackend.io.source import Report
 from cpbackend.io.table import factorize
 
 
@@ -38,7 +37,7 @@ def in_time_order(grid: Grid, options: Options, report: Report) -> Grid:
         report("The newest time came first, so the order was reversed.")
     else:
         report("The times were out of order, and were sorted.")
-    return grid._replace(values=values, times=_take(grid.times, order[starts]))
+    return grid._replace(values=values, times=grid.times.take(order[starts]))
 
 
 def _combined(values: np.ndarray, starts: np.ndarray, how: str) -> np.ndarray:
@@ -53,37 +52,3 @@ def _combined(values: np.ndarray, starts: np.ndarray, how: str) -> np.ndarray:
         rows = pick.reduceat(np.where(seen, np.arange(len(values))[:, None], never), starts)
         result = np.take_along_axis(values, rows, axis=0)
     return np.where(counts > 0, result, np.nan)
-
-
-def without_empty(grid: Grid, period: slice, report: Report) -> Grid:
-    """The rows of a period, less panels that have no value and times at its ends that have none."""
-    values, names, times = grid.values[period], grid.names, grid.times
-    if times is None and period.start:
-        times = Times(np.arange(len(grid.values)), None)
-    times = _take(times, period)
-    # A panel with a value at the first time is not empty, which spares a pass over the rest.
-    suspects = np.flatnonzero(np.isnan(values[0]))
-    empty = suspects[np.isnan(values[:, suspects]).all(axis=0)]
-    if len(empty) == values.shape[1]:
-        raise ValueError("Every value is missing.")
-    if len(empty):
-        names = names or list(map(str, range(values.shape[1])))
-        gone = listed([names[k] for k in empty])
-        report(f"Left out {counted(len(empty), 'panel')} with no values: {gone}.")
-        values, names = (
-            np.delete(values, empty, axis=1),
-            np.delete(np.array(names, object), empty).tolist(),
-        )
-    if times is not None and np.isnan(values[[0, -1]]).all(axis=1).any():
-        filled = np.flatnonzero(~np.isnan(values).all(axis=1))
-        kept = slice(filled[0], filled[-1] + 1)
-        gone = counted(len(values) - len(values[kept]), "time")
-        report(f"Left out {gone} with no values at the start or end.")
-        values, times = values[kept], _take(times, kept)
-    return grid._replace(values=values, times=times, names=names)
-
-
-def _take(times: Times | None, rows: np.ndarray | slice) -> Times | None:
-    if times is None:
-        return None
-    return Times(times.labels[rows], None if times.keys is None else times.keys[rows])

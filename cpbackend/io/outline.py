@@ -19,6 +19,9 @@ _TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|average|avg|mean|median)\W*",
     re.IGNORECASE,
 )
+#: These could be the names of panels, but are no times.
+_SUMMARY = re.compile(r"(min|max)(imum)?\W*|st(d|dev|andard dev).*|count|n|range", re.IGNORECASE)
+_CREDIT = re.compile(r"(sources?|notes?|quelle|fuente|fonte) ?:|©|\(c\)|copyright", re.IGNORECASE)
 _DATE_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?|[2-5]\d{4}")
 
 
@@ -47,7 +50,9 @@ def find_outline(rows: Sequence[Row]) -> Outline:
         raise ValueError(
             "The file has no rows of numbers. If its fields were not told apart, pass delimiter=C."
         )
-    lead = Counter(profile.lead for profile in numeric).most_common(1)[0][0]
+    leads = Counter(profile.lead for profile in numeric)
+    # A label that is written once for several rows leaves most of them with none.
+    lead = max(leads, key=lambda kind: (kind != "missing", leads[kind]))
     width = int(np.median([profile.filled for profile in numeric]))
 
     def is_remark(profile: _Profile) -> bool:
@@ -61,13 +66,21 @@ def find_outline(rows: Sequence[Row]) -> Outline:
         return profile.lead == lead
 
     def is_footer(index: int) -> bool:
-        profile = profiles[index]
-        if _TOTAL.fullmatch("".join(rows[index][edge:][:1]).strip()):
+        profile, opening = profiles[index], "".join(rows[index][edge:][:1]).strip()
+        if _TOTAL.fullmatch(opening):
             return lead != "text" or is_time_header(rows[first - 1])
+        if _CREDIT.match(opening) or (lead != "text" and _SUMMARY.fullmatch(opening)):
+            return True
+        if _is_footnote(rows[index][edge:]) and len("".join(rows[first][edge:][:1])) > 3:
+            return True
         return not is_data(profile) and (not profile.numbers or is_remark(profile))
 
     first = next(i for i, profile in profiles.items() if is_data(profile))
-    if _heads_table(rows, first, edge):
+    if first == 1 and lead == "number" and all(_kind(cell) == "missing" for cell in rows[0]):
+        first = 0
+    elif first + 2 < len(rows) and _is_split_date(rows[first], rows[first + 1]):
+        first += 2
+    elif _heads_table(rows, first, edge):
         first += 1
     elif _is_spoilt_data(profiles.get(first - 1), profiles.get(first - 2), width):
         first -= not is_time_header(rows[first - 1])
@@ -86,6 +99,8 @@ def sample(row: Row) -> Row:
 def _kind(cell: str) -> str:
     if is_number(cell):
         return "number"
+    if cell.strip() in ("x", "X"):  # a mark for "withheld", but far more often a name
+        return "text"
     return "missing" if is_missing(cell) else "date" if is_date(cell) else "text"
 
 
@@ -93,6 +108,30 @@ def _profile(row: Row, edge: int) -> _Profile:
     cells = [cell for cell in sample(row[edge:]) if cell.strip()]
     lead = _kind(row[edge]) if len(row) > edge else "missing"
     return _Profile(lead, sum(map(is_number, cells)), len(cells))
+
+
+def _is_footnote(row: Row) -> bool:
+    """Whether a row is a small number and a text."""
+    cells = [cell.strip() for cell in row[:40] if cell.strip()]
+    return len(cells) == 2 and len(cells[0]) < 3 and [*map(_kind, cells)] == ["number", "text"]
+
+
+def _is_split_date(upper: Row, lower: Row) -> bool:
+    """Whether two rows are a header of years above their quarters or months."""
+    years = [cell for cell in upper[:100] if is_number(cell)]
+    if not years or not all(map(is_date, years)):
+        return False
+    return not any(map(is_number, sample(lower))) and is_time_header(_stacked(upper, lower))
+
+
+def _stacked(upper: Row, lower: Row) -> list[str]:
+    """Each heading behind that of its group, which is written above its first column."""
+    names, group = list(lower), ""
+    for j in range(1, len(lower)):
+        group = "".join(upper[j : j + 1]).strip() or group
+        if group and lower[j].strip():
+            names[j] = f"{group} {lower[j].strip()}"
+    return names
 
 
 def _is_spoilt_data(row: _Profile | None, above: _Profile | None, width: int) -> bool:
@@ -147,8 +186,13 @@ def is_time_header(row: Row) -> bool:
         return False
     # Measurements can lie in the range of years, but they do not march in step.
     steps = np.diff(np.unique(numbers))
-    even = len(steps) > 1 and np.median(steps) <= 1.1 * steps.min()
+    even = len(steps) > 1 and np.median(steps) <= 1.15 * steps.min()  # months have 28 to 31 days
     return bool(even or (len(row) > len(cells) + 8 and is_monotone(numbers)))
+
+
+def _repeats_names(header: Row) -> bool:
+    names = list(filter(None, header))
+    return len(set(names)) < len(names)
 
 
 def _header(above: Sequence[Row], width: int) -> list[str] | None:
@@ -157,18 +201,24 @@ def _header(above: Sequence[Row], width: int) -> list[str] | None:
     The others are titles, groups of columns and units.
     """
 
-    def merit(index: int) -> tuple[int, bool, int]:
+    def merit(index: int) -> tuple[int, bool, bool, int]:
         cells = [cell.strip() for cell in sample(above[index])]
-        return len(set(cells) - {""}), any(map(mentions_time, cells)), index
+        worded = not any(map(is_date, cells))
+        return len(set(cells[1:]) - {""}), worded, any(map(mentions_time, cells)), index
 
     if not above:
         return None
+    if len(above) > 1 and _is_split_date(*above[-2:]):
+        return _stacked(*above[-2:])
     best = max(range(len(above)), key=merit)
     if is_time_header(above[-1]):
         best = len(above) - 1
     if 2 * sum(bool(cell.strip()) for cell in sample(above[best])) < width:
         return None
     header = list(above[best])
+    if best and _repeats_names(header):
+        grouped = _stacked(above[best - 1], header)
+        header = header if _repeats_names(grouped) else grouped
     header[0] = header[0].removeprefix("#")  # as numpy.savetxt writes
     for other in above[best + 1 :]:  # pandas puts the name of the index on a row of its own
         if other[0].strip() and not "".join(other[1:]).strip() and mentions_time(other[0]):

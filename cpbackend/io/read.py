@@ -1,7 +1,6 @@
 """From a file to a labelled panel."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -12,15 +11,13 @@ from cpbackend.backend.host import host_array
 from cpbackend.inputs.dates import Times
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.time_axis import read_times
-from cpbackend.io import bulk
 from cpbackend.io.columns import Grid
-from cpbackend.io.delimited import DELIMITERS, find_delimiter, skip_lines, split_rows
 from cpbackend.io.excel import read_excel
+from cpbackend.io.gaps import without_codes, without_empty
 from cpbackend.io.layout import arrange
 from cpbackend.io.npy import NPY_MAGIC, read_npy, read_npz
-from cpbackend.io.numbers import NumberStyle
 from cpbackend.io.options import Options
-from cpbackend.io.ordering import in_time_order, without_empty
+from cpbackend.io.ordering import in_time_order
 from cpbackend.io.parquet import read_parquet
 from cpbackend.io.selection import select_names, select_period
 from cpbackend.io.source import (
@@ -31,22 +28,11 @@ from cpbackend.io.source import (
     open_archive,
     read_bytes,
     require_size,
-    to_utf8,
     unpacking,
 )
-from cpbackend.io.table import Table, from_rows
+from cpbackend.io.text import read_mapped, read_text
 
 Names = str | Sequence[str] | None
-
-#: Files that people mistake for tables, by their first bytes.
-_UNREADABLE = {
-    rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or has a password. Save it as .xlsx or CSV",
-    rb"\x89HDF": "HDF5. Open it in Python, with cpbackend.stream",
-    rb"\x80[\x02-\x05]": "a pickle, which could run code and is never loaded. Save it as CSV",
-    rb"%PDF": "a PDF. Save its table as CSV",
-    rb"(?i)\s*<(!doctype|html|\?xml|table)": "HTML or XML. Save its table as CSV",
-    rb'\s*(\[\s*)?(\{\s*"|\[\s*\[)': "JSON. Save it as CSV",
-}
 
 
 def read_panel(
@@ -149,14 +135,8 @@ def read_panel(
         max_bytes=max_bytes,
     )
     report = report or (lambda sentence: None)
-    if isinstance(path, str | os.PathLike):
-        with Path(path).expanduser().open("rb") as file:
-            data = read_bytes(file, os.fstat(file.fileno()).st_size, max_bytes)
-    elif hasattr(path, "read"):
-        data = read_bytes(path, 0, max_bytes)
-    else:
-        raise TypeError(f"path must be a path or an open file, not {type(path).__name__}.")
-    grid = in_time_order(_read_grid(data, options, report), options, report)
+    grid = without_codes(_read_source(path, options, report), options, report)
+    grid = in_time_order(grid, options, report)
     period = select_period(grid.times, len(grid.values), options)
     return _labelled(without_empty(grid, period, report), report)
 
@@ -165,6 +145,20 @@ def _names(names: Any) -> tuple[str, ...]:
     if names is None:
         return ()
     return tuple(map(str, [names] if np.isscalar(names) else names))
+
+
+def _read_source(path: Any, options: Options, report: Report) -> Grid:
+    if not isinstance(path, str | os.PathLike):
+        if not hasattr(path, "read"):
+            raise TypeError(f"path must be a path or an open file, not {type(path).__name__}.")
+        return _read_grid(read_bytes(path, 0, options.max_bytes), options, report)
+    with Path(path).expanduser().open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        require_size(size, options.max_bytes, "The file")
+        if (table := read_mapped(file, options, report)) is not None:
+            return arrange(table, options, report)
+        data = read_bytes(file, size, options.max_bytes)
+    return _read_grid(data, options, report)
 
 
 def _read_grid(data: bytes, options: Options, report: Report) -> Grid:
@@ -176,10 +170,7 @@ def _read_grid(data: bytes, options: Options, report: Report) -> Grid:
         return _from_array(read_npy(data), None, None, options)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:200]):
         return arrange(read_parquet(data, options), options, report)
-    for opening, what in _UNREADABLE.items():
-        if re.match(opening, data[:200]):
-            raise ValueError(f"The file is {what}.")
-    return arrange(_read_text(data, options, report), options, report)
+    return arrange(read_text(data, options, report), options, report)
 
 
 def _read_archive(data: bytes, options: Options, report: Report) -> Grid:
@@ -198,24 +189,7 @@ def _read_archive(data: bytes, options: Options, report: Report) -> Grid:
     report(f"Read the member {member!r}.")
     with unpacking():
         data = archive.read(member)
-    return arrange(_read_text(data, options, report), options, report)
-
-
-def _read_text(data: bytes, options: Options, report: Report) -> Table:
-    data = to_utf8(data, options.encoding, report)
-    start = skip_lines(data, options.skip_rows)
-    delimiter = options.delimiter or find_delimiter(data, start)
-    table = bulk.read_bulk(data, start, delimiter, options, report)
-    if table is None:
-        cells = data.count(delimiter.encode(), start) * (delimiter != " ") + data.count(b"\n")
-        require_size(8 * cells, options.max_bytes, "The table")
-        rows, lines = split_rows(data[start:], delimiter, options.skip_rows)
-        table = from_rows(rows, lines, options, report, delimiter)
-    if len(table.names) > 1 or table.style.decimal == ",":
-        fields = DELIMITERS.get(delimiter, repr(delimiter)) if len(table.names) > 1 else "lines"
-        mark = "commas" if table.style.decimal == "," else "points"
-        report(f"Fields are separated by {fields}, and decimals by {mark}.")
-    return table
+    return arrange(read_text(data, options, report), options, report)
 
 
 def _from_array(
@@ -241,9 +215,6 @@ def _from_array(
         titles = titles or list(map(str, range(values.shape[1])))
         chosen = select_names(titles, options)
         values, titles = values[:, chosen], [titles[k] for k in chosen]
-    if options.na:
-        absent = [x for x in map(NumberStyle().read, options.na) if x is not None]
-        values = np.where(np.isin(values, absent), np.nan, values)
     axis: Times | None = None
     if times is not None:
         axis = read_times(

@@ -6,12 +6,15 @@ import gzip
 import importlib
 import io
 import lzma
+import mmap
 import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
+
+import numpy as np
 
 #: The default limit on a file's size, and on the size of its numbers in memory.
 MAX_BYTES = 10**9
@@ -20,6 +23,7 @@ _MAX_RATIO = 200
 _CHUNK = 2**24
 
 Report = Callable[[str], None]
+Bytes = bytes | mmap.mmap
 
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -48,15 +52,30 @@ def require_expansion(size: int, packed: int, limit: int) -> None:
     require_size(size, min(limit, max(limit // 20, _MAX_RATIO * packed)), "The unpacked file")
 
 
+def map_text(file: IO[bytes]) -> mmap.mmap | None:
+    """The file mapped into memory, which spares a copy, if it opens as UTF-8 text in lines."""
+    with suppress(OSError, ValueError):  # a pipe, an empty file, or bytes that are no text
+        data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        opening = codecs.getincrementaldecoder("utf-8")().decode(data[:4096])
+        if not re.search("[\0-\x08\x0e-\x19]|\r[^\n]", opening):
+            return data
+    return None
+
+
 def read_bytes(stream: IO[Any], size: int, limit: int) -> bytes:
     """All of a stream of about ``size`` bytes, decompressed if need be."""
     require_size(size, limit, "The file")
     data = _drain(stream, size + 1, lambda total: require_size(total, limit, "The input"))
     for magic, decompress in _DECOMPRESSORS.items():
         if re.sub(b"^BZh[1-9]", b"BZh9", data[:10]).startswith(magic):
-            with unpacking(), decompress(io.BytesIO(data)) as unpacked:
-                return _drain(unpacked, 0, lambda total: require_expansion(total, len(data), limit))
+            return _decompressed(io.BytesIO(data), decompress, limit)
     return data
+
+
+def _decompressed(packed: IO[bytes], decompress: Callable[[IO[bytes]], Any], limit: int) -> bytes:
+    """The expansion is judged as it goes, so a large bomb is refused as soon as a small one."""
+    with unpacking(), decompress(packed) as unpacked:
+        return _drain(unpacked, 0, lambda total: require_expansion(total, packed.tell(), limit))
 
 
 def _drain(stream: IO[Any], expected: int, check: Callable[[int], None]) -> bytes:
@@ -120,7 +139,7 @@ def choose_part(parts: Sequence[str], sheet: str | int | None, kind: str) -> str
     raise ValueError(f"The file {problem}. Pick one with sheet=NAME: {listed(parts)}.")
 
 
-def listed(names: Sequence[Any], most: int = 6) -> str:
+def listed(names: Sequence[Any] | np.ndarray, most: int = 6) -> str:
     """The first few names, quoted."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(repr(str(name)[:60]) for name in names[:most]) + more

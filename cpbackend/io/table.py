@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cpbackend.io.numbers import NumberStyle, decimal_mark
+from cpbackend.inputs.time_axis import is_whole
+from cpbackend.io.numbers import NumberStyle, decimal_mark, is_missing, is_number
 from cpbackend.io.options import Options
-from cpbackend.io.outline import Outline, Row, find_outline
+from cpbackend.io.outline import Outline, Row, find_outline, sample
 from cpbackend.io.source import Report, counted, require_size
 
 #: Digits that are a label and no quantity: 01001, the month 03.2020, or too many for a float.
@@ -33,6 +34,13 @@ class Table:
 
     def column(self, index: int) -> np.ndarray:
         return self.other[index] if index in self.other else self.numbers[:, index]
+
+    def replace(self, index: int, column: np.ndarray) -> None:
+        self._codes.pop(index, None)
+        if index in self.other:
+            self.other[index] = column
+        else:
+            self.numbers[:, index] = column
 
     def texts(self, index: int) -> np.ndarray:
         """A column as labels."""
@@ -81,10 +89,33 @@ def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         merged[list(seen.values())] = [tidied.setdefault(tidy(c), row) for c, row in seen.items()]
         firsts = merged[firsts]
     else:
-        _, index, inverse = np.unique(values, return_index=True, return_inverse=True)
-        firsts = index[inverse]
+        slots, count = _slots(values)
+        earliest = np.full(count, len(values))
+        np.minimum.at(earliest, slots, np.arange(len(values)))
+        first = np.sort(earliest[earliest < len(values)])
+        codes = np.empty(count, np.int64)
+        codes[slots[first]] = np.arange(len(first))
+        return first, codes[slots]
     is_first = firsts == np.arange(len(values))
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[firsts]
+
+
+def _slots(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """A slot for each distinct value, and their number. Close whole numbers need no sorting."""
+    whole = values.view(np.int64) if values.dtype.kind in "Mm" else values
+    if len(values) and is_whole(whole):
+        low, high = whole.min(), whole.max()
+        if float(high) - float(low) < 2 * len(values):
+            return (whole - low).astype(np.int64, copy=False), int(high - low) + 1
+    distinct, slots = np.unique(values, return_inverse=True)
+    return slots, len(distinct)
+
+
+def count_distinct(codes: np.ndarray) -> int:
+    slots, count = _slots(codes)
+    taken = np.zeros(count, bool)
+    taken[slots] = True
+    return int(np.count_nonzero(taken))
 
 
 def distinct(names: list[str]) -> list[str]:
@@ -130,7 +161,10 @@ def report_outline(outline: Outline, footer: Sequence[Row], report: Report) -> N
 
 def column_names(header: Row | None, first: Row, width: int) -> list[str]:
     """A name for each column, given the first row of the body."""
-    names = list(map(tidy, header or ()))
+    joined = "".join(header or ())
+    names = list(
+        map(str.strip if joined.isascii() and joined.isprintable() else tidy, header or ())
+    )
     if len(names) == len(first) - 1 and first[-1].strip() and not re.search("[.,]", first[0]):
         names.insert(0, "")  # R writes no name above its row names
     return (names + [""] * width)[:width]
@@ -142,7 +176,13 @@ def from_rows(
     """The table in rows of cells, none blank, from the given lines of a file or a sheet."""
     outline = outline_of(rows, options)
     report_outline(outline, rows[outline.stop :], report)
-    kept = [i for i in range(outline.first, outline.stop) if rows[i] != outline.header]
+    # Titles and header may come again on each printed page. A header of numbers could be data.
+    above = [row for row in rows[: outline.first][-4:] if not all(map(_is_value, sample(row)))]
+    kept = [
+        i
+        for i in range(outline.first, outline.stop)
+        if rows[i] not in above and not (rows[i][0].startswith("#") and _is_comment(rows[i]))
+    ]
     if not kept:
         raise ValueError("The file has a header but no rows of data.")
     body, word = [rows[i] for i in kept], "row" if delimiter is None else "line"
@@ -164,14 +204,37 @@ def from_rows(
     return table
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell)
+
+
+def _is_comment(row: Row) -> bool:
+    return not is_missing(row[0]) and not any(map(is_number, row[1:]))
+
+
 def set_column(table: Table, index: int, cells: Sequence[str] | np.ndarray) -> None:
     """Put a column of text in the table, as numbers if it holds nothing else."""
-    is_code = are_codes(cells[:3]) or are_codes(cells[3 :: len(cells) // 4 + 1])
-    numbers = None if is_code else table.style.read_column(cells)
+    numbers = _numbers_in(cells, table.style)
     if numbers is None:
         table.other[index] = np.asarray(cells, dtype=object)
     else:
         table.numbers[:, index] = numbers
+
+
+def set_words(table: Table, index: int, cells: np.ndarray, codes: np.ndarray) -> None:
+    """`set_column` of ``cells[codes]``, reading each of the cells once."""
+    numbers = _numbers_in(cells, table.style)
+    if numbers is None:
+        table.other[index] = cells[codes]
+        if len(cells) < len(codes):
+            table._codes[index] = factorize(factorize(cells)[1][codes])[1]
+    else:
+        table.numbers[:, index] = numbers[codes]
+
+
+def _numbers_in(cells: Sequence[str] | np.ndarray, style: NumberStyle) -> np.ndarray | None:
+    is_code = are_codes(cells[:3]) or are_codes(cells[3 :: len(cells) // 4 + 1])
+    return None if is_code else style.read_column(cells)
 
 
 def _check_lengths(

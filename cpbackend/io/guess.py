@@ -1,0 +1,123 @@
+"""Where a table keeps its time, when the user has not said."""
+
+import re
+from collections import defaultdict
+from itertools import combinations
+
+import numpy as np
+
+from cpbackend.inputs.dates import MONTHS, Times
+from cpbackend.inputs.time_axis import (
+    LEADING,
+    holds_dates,
+    is_monotone,
+    looks_dated,
+    mentions_time,
+    time_columns,
+)
+from cpbackend.io.columns import INDEX_NAMES, is_empty, is_label, names_time, titles
+from cpbackend.io.outline import is_time_header
+from cpbackend.io.table import Table, count_distinct
+
+_NUMBERED = re.compile(r"(\D*)(\d{1,9})")
+#: Fewer rows could pair two columns off by chance.
+_MIN_CROSSED_ROWS = 6
+
+
+def find_time(table: Table) -> tuple[int, ...]:
+    """The columns that tell the time by their dates or their names, or else label the rows."""
+    if len(table.names) == 1:
+        return ()
+    if time := time_columns(table.names, table.column, table.other):
+        return time
+    first = next((j for j in range(len(table.names)) if not is_empty(table, j)), 0)
+    if all(is_empty(table, j) for j in range(first + 1, len(table.names))):
+        return ()
+    if not is_time_header(table.names) and (time := _crossed_time(table)):
+        return time
+    return (first,) if _labels_rows(table, first) else ()
+
+
+def _labels_rows(table: Table, index: int) -> bool:
+    column = table.column(index)
+    if index in table.other:
+        unique = table.codes(index).max() + 1 == len(column)
+        return is_label(table, index) and (unique or names_time(table, index))
+    if not (is_monotone(column) and np.isfinite(column).all()):
+        return False
+    steps = np.diff(column)
+    return (
+        (len(steps) > 1 and np.allclose(steps, steps[0], atol=0))
+        or (any(table.names) and table.names[index].lower() in INDEX_NAMES)
+        or looks_dated(column)
+    )
+
+
+def _crossed_time(table: Table) -> tuple[int, ...]:
+    """In a long table, times and panels cross: most pairs of them occur, and none twice."""
+    rows, width = table.numbers.shape
+    if rows < _MIN_CROSSED_ROWS or not 3 <= width <= LEADING:
+        return ()
+    hinted = [j for j in range(width) if mentions_time(table.names[j])]
+    if not hinted and not table.other:
+        return ()
+    counts = [table.codes(j).max() + 1 for j in range(width)]
+    for i, j in combinations(range(width), 2):
+        if min(counts[i], counts[j]) < 2 or not rows <= counts[i] * counts[j] <= 2 * rows:
+            continue
+        if 2 * max(counts[i], counts[j]) > rows:  # a measurement beside a remark
+            continue
+        if count_distinct(table.codes(i) * counts[j] + table.codes(j)) < rows:
+            continue
+        times = [k for k in (i, j) if k in hinted] or [k for k in (i, j) if k not in table.other]
+        if len(times) == 1:
+            return tuple(times)
+        if i in table.other or i in hinted:
+            raise ValueError(
+                f"The table has a row for each pair of {titles(table, (i, j))}, but neither holds "
+                "dates. Say which is the time with time=NAME."
+            )
+    return ()
+
+
+def is_across(table: Table, time: tuple[int, ...]) -> bool:
+    """Whether the header holds the time, given the columns ``time`` that otherwise would."""
+    if not is_time_header(table.names):
+        named = not time or (time[0] in table.other and not _could_be_time(table, time[0]))
+        return named and bool(table.other) and numbered_headings(table) is not None
+    # Panels may be numbered like years. A column that dates each row then has the last word.
+    if not time or table.codes(time[0]).max() + 1 < len(table.numbers):
+        return True
+    if time[0] in table.other:
+        return not (time[0] == 0 and holds_dates(table.column(0)))
+    return not names_time(table, time[0])
+
+
+def _could_be_time(table: Table, index: int) -> bool:
+    column = table.column(index)
+    is_month = str(column[0]).strip().lower() in MONTHS
+    return is_month or mentions_time(table.names[index]) or holds_dates(column)
+
+
+def numbered_headings(table: Table) -> tuple[list[int], Times] | None:
+    """The columns and times of a header such as ``pop_2000``, ``week 1``, ``t1`` or ``Jan``."""
+    numeric = [j for j in range(len(table.names)) if j not in table.other]
+    months = [j for j in numeric if table.names[j].lower() in MONTHS]
+    series: dict[str, dict[int, int]] = defaultdict(dict)
+    for j in numeric:
+        if match := _NUMBERED.fullmatch(table.names[j]):
+            series[match[1]][j] = int(match[2])
+    stem, numbers = max(series.items(), key=lambda item: len(item[1]), default=("", {}))
+    columns = max(months, list(numbers), key=len)
+    if len(columns) < 3 or 3 * len(columns) < 2 * len(numeric):
+        return None
+    labels = np.array([table.names[j] for j in columns], dtype=object)
+    if columns is months:
+        return columns, Times(labels, None)
+    keys = np.array(list(numbers.values()))
+    if stem:
+        is_time = mentions_time(stem.strip(" _.")) or looks_dated(keys)
+    else:  # panels are numbered too, but then the rows are not named in words alone
+        names = next(iter(table.other.values()), labels)[:50]
+        is_time = not re.search(r"\d", "".join(map(str, names)))
+    return (columns, Times(labels if stem else keys, keys)) if is_time else None
