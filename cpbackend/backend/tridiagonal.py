@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from cpbackend.backend.arrays import arange, namespace, pad, zeros
-from cpbackend.backend.control import compiled, fori_loop
+from cpbackend.backend.control import fori_loop
 from cpbackend.backend.dispatch import engine
 from cpbackend.backend.types import Array
 
@@ -45,7 +45,6 @@ def _diagonal(links: np.ndarray, ground: np.ndarray) -> np.ndarray:
     return diagonal
 
 
-@compiled
 def _eliminate(links: Array, ground: Array, rhs: Array, *, inverse: bool) -> Array:
     parallel = partial(_cyclic_reduction, inverse=inverse)
     if not engine(ground).compiles_shapes:

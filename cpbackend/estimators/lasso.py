@@ -104,14 +104,15 @@ def group_fused_lasso(
             f"n_changes is {n_changes}, but {panel.n} time points hold at most {panel.n - 1} "
             "changes. Ask for fewer, or pass lam."
         )
-    if n_changes is None:
-        lam = stop_gradient(penalties(lam, panel))
+    penalty: Array = stop_gradient(penalties(lam, panel)) if n_changes is None else None
     problem = _problem(panel, weights)
     if n_changes is None:
-        (solution,) = solve_path(problem.values, problem.weights, lam[..., None], **options)
+        (solution,) = solve_path(problem.values, problem.weights, penalty[..., None], **options)
     else:
-        lam, solution = solve_for_count(problem.values, problem.weights, count=n_changes, **options)
-    result = _result(panel, problem, lam, solution, n_changes)
+        penalty, solution = solve_for_count(
+            problem.values, problem.weights, count=n_changes, **options
+        )
+    result = _result(panel, problem, penalty, solution, n_changes)
     _warn([result])
     return result
 

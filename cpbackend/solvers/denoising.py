@@ -54,17 +54,18 @@ def _fit(Y: Array, multipliers: Array) -> Array:
         if d <= n:
             unit = unit_of(widen(Y))
             heights = astype(unit * segment_levels(widen(Y) / unit, places), Y.dtype)
-            return xp.take(heights, places.segment, axis=0)
-        index = arange(0, n, Y)
-        smoother = segment_levels(astype(index[:, None] == index, multipliers.dtype), places)
-        return map_columns(_smooth, Y, astype(smoother, Y.dtype), places.segment)
+        else:
+            index = arange(0, n, Y)
+            smoother = segment_levels(astype(index[:, None] == index, multipliers.dtype), places)
+            heights = map_columns(_smooth, Y, astype(smoother, Y.dtype))
+        return xp.take(heights, places.segment, axis=0)
 
     return on_working_set(multipliers > 0, multipliers, fit)
 
 
-def _smooth(block: Array, smoother: Array, segment: Array) -> Array:
+def _smooth(block: Array, smoother: Array) -> Array:
     first = block[:1, :]
-    return namespace(block).take(first + smoother @ (block - first), segment, axis=0)
+    return first + smoother @ (block - first)
 
 
 def _backward(

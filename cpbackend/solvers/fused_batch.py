@@ -1,7 +1,7 @@
 """Batches of group fused LASSO problems.
 
-On NumPy the portable solver is a Python loop over the batch. With Numba a large batch goes to a
-kernel first, and the loop gets only the problems that the kernel gave up.
+On NumPy the portable solver is a Python loop over the batch. With Numba a large batch, or a long
+panel, goes to a kernel first, and the loop gets only the problems that the kernel gave up.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,9 @@ from cpbackend.backend import (
 from cpbackend.solvers.fused_lasso import KERNEL_PROBLEMS, Solution, attainable, relative_gap, solve
 
 R = TypeVar("R")
+
+#: From this many values, long panels repay the loading of Numba.
+_KERNEL_SIZE = 2**21
 
 
 def solve_each(Y: Array, radii: Array, start: Array, *, tol: float, max_iter: int) -> Solution:
@@ -60,7 +63,9 @@ def fit_each(
 
 
 def _kernel(Y: Array) -> ModuleType | None:
-    return fast_kernels("fused_batch", Y) if prod(Y.shape[:-2]) >= KERNEL_PROBLEMS else None
+    *batch, n, d = Y.shape
+    repays = prod(batch) >= KERNEL_PROBLEMS or (1 < d <= n and prod(Y.shape) >= _KERNEL_SIZE)
+    return fast_kernels("fused_batch", Y) if repays else None
 
 
 def _flattened(batch: tuple[int, ...], *arrays: Array) -> tuple[Array, ...]:

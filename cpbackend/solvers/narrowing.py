@@ -16,6 +16,7 @@ from cpbackend.backend import (
     widen,
     zeros,
 )
+from cpbackend.backend.linalg import qr_triangle
 from cpbackend.stats.summary import Summary, compressed, gram_factor, gram_summary, prefers_gram
 
 #: Up to this many columns for each row, solving on the data costs less than factoring them.
@@ -92,4 +93,4 @@ def _joined(left: Array, right: Array) -> Array:
 def _square_factor(rows: Array) -> Array:
     """A square matrix with the same Gram matrix, each row accurate relative to its own length."""
     rows = pad(rows, after=max(rows.shape[-2] - rows.shape[-1], 0))
-    return namespace(rows).linalg.qr(rows.mT)[1].mT
+    return qr_triangle(rows.mT).mT

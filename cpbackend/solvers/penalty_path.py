@@ -19,7 +19,7 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.solvers.fused_batch import solve_each
-from cpbackend.solvers.fused_lasso import Solution, attainable, solve
+from cpbackend.solvers.fused_lasso import Solution, attainable
 from cpbackend.solvers.proximal import row_norms
 from cpbackend.solvers.steps import correlations
 
@@ -81,7 +81,7 @@ def _search(
     least = xp.maximum(least, xp.finfo(Y.dtype).eps ** 2 * largest)
 
     def step(now: _Search) -> _Search:
-        solution = solve(Y, now.trial / weights, now.start, tol=tol, max_iter=max_iter)
+        solution = solve_each(Y, now.trial / weights, now.start, tol=tol, max_iter=max_iter)
         surplus = xp.astype(xp.count_nonzero(solution.multipliers > 0), xp.int32) - count
         miss = xp.where(surplus >= 0, surplus, n - surplus)
         best = tree_map(partial(xp.where, miss < now.miss), (now.trial, solution), now.best)

@@ -1,4 +1,4 @@
-"""The group fused LASSO of many small problems, by Newton's method on a working set.
+"""The group fused LASSO of problems with few changes, by Newton's method on a working set.
 
 The notation is that of `cpbackend.solvers.fusion`. Nothing here guards against a bad step: a
 problem either meets the optimality conditions or is given up, and left to the portable solver.
@@ -92,14 +92,18 @@ def _attempt_each(
 def _working_set(
     z: np.ndarray, norms: np.ndarray, radii: np.ndarray, tol: float
 ) -> tuple[np.ndarray, int]:
-    """The changes and the peaks of ``norms / radii`` above 1, between 0 and n; and their count."""
+    """The changes, and the worst of each run of violations, between 0 and n; and their count."""
     n = len(z) + 1
-    outside, edges, count = np.zeros(n + 1), np.zeros(n + 1, np.intp), 0
+    edges, count, worst = np.zeros(n + 1, np.intp), 0, 0.0
     for u in range(1, n):
-        outside[u] = 0.0 if z[u - 1] > 0 else norms[u - 1] / radii[u - 1]
-    for u in range(1, n):
-        if z[u - 1] > 0 or outside[u] >= max(outside[u - 1], outside[u + 1], 1 + tol / 2):
-            count += 1
+        ratio = norms[u - 1] / radii[u - 1]
+        if z[u - 1] > 0:
+            count, worst = count + 1, 0.0
+            edges[count] = u
+        elif ratio <= 1 + tol / 2:
+            worst = 0.0
+        elif ratio > worst:
+            count, worst = count + (worst == 0), ratio
             edges[count] = u
     edges[count + 1] = n
     return edges[: count + 2], count
