@@ -16,8 +16,12 @@ def solve_banded(bands: Array, right: Array) -> Array:
 
     Elimination is sequential, so it runs on the host, in O(n w²), and cannot be traced.
     """
-    from scipy import linalg
+    from scipy.linalg.lapack import dgbsv  # whose wrapper costs as much as a small solve
 
     width = bands.shape[0] // 2
-    x = linalg.solve_banded((width, width), to_numpy(bands), to_numpy(right), check_finite=False)
+    work = np.empty((3 * width + 1, bands.shape[1]), order="F")  # pivoting fills the first rows
+    work[width:] = to_numpy(bands)
+    *_, x, failure = dgbsv(width, width, work, to_numpy(right), overwrite_ab=True)
+    if failure:
+        raise np.linalg.LinAlgError("The banded matrix is singular.")
     return like(x, right)

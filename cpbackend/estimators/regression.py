@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from cpbackend.backend import like, namespace
 from cpbackend.capabilities import supports
 from cpbackend.estimators.regression_data import as_regression
 from cpbackend.inputs.arguments import choice, integer, number
@@ -104,6 +103,11 @@ def regression_breaks(
     data = regression.windows(margin)
     if n_blocks is not None:
         n_blocks = integer(n_blocks, "n_blocks", 2, n)
+        if method == "least_squares" and n_blocks > n // q:
+            raise ValueError(
+                f'n_blocks must be at most {n // q} with method="least_squares", which fits {q} '
+                "coefficients in each block. Pass fewer blocks, or another method."
+            )
     search = BreakSearch(data, method, test, alpha)
     breaks = search.with_best_blocks() if n_blocks is None else search.with_blocks(n_blocks)
     model = (sparse_fit if select_variables else separate_fits)(data, breaks.points)
@@ -114,7 +118,7 @@ def regression_breaks(
         breaks.verdicts,
         model,
         {NOT_CONVERGED: not converged},
-        converged=like(converged, regression.series, namespace(regression.series).bool),
+        converged=converged,
     )
 
 

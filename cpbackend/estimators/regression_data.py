@@ -15,6 +15,7 @@ from cpbackend.backend import (
     to_numpy,
     widen,
 )
+from cpbackend.backend.small import SMALL
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
 from cpbackend.solvers.regression.segment_models import Model
@@ -25,6 +26,11 @@ UNIDENTIFIED = Flag(
     "unidentified",
     "Some standard errors are NaN: in a segment, predictors are collinear or rows are too few. "
     "The coefficients there are one of many that fit equally well.",
+)
+
+_OUT_OF_RANGE = (
+    "y is too {}, or X too {}, for the RSS and the coefficients to be held in float{}. "
+    "Rescale them."
 )
 
 
@@ -56,7 +62,9 @@ class Regression:
         verdicts: Sequence[Verdict] | None,
         model: Model,
         flags: dict[Flag, bool],
-        **details: Array,
+        *,
+        converged: bool | None = None,
+        statistic: Array = None,
     ) -> Segmentation:
         """The result, in the user's units and on the device of X."""
         prototype = self.X.prototype
@@ -64,12 +72,12 @@ class Regression:
         rss = model.rss * self.units[-1] * self.units[-1]
         ratios = self.units[-1] / self.units[:-1]
         coefficients, errors = model.coefficients * ratios, model.standard_errors * ratios
-        largest = float(xp.finfo(prototype.dtype).max)
+        limits = xp.finfo(prototype.dtype)
+        largest = float(limits.max)
         if not (rss <= largest and abs(coefficients).max() <= largest):
-            raise ValueError(
-                f"y is too large, or X too small, for the RSS and the coefficients to be held in "
-                f"float{xp.finfo(prototype.dtype).bits}. Rescale them."
-            )
+            raise ValueError(_OUT_OF_RANGE.format("large", "small", limits.bits))
+        if min(self.units[-1] ** 2, ratios.min()) < float(limits.smallest_normal):
+            raise ValueError(_OUT_OF_RANGE.format("small", "large", limits.bits))
 
         def slots(values: Sequence[float], dtype: Any = None) -> Array:
             return like(list(values) or [NO_CHANGE], prototype, dtype)  # a result has a slot
@@ -90,7 +98,8 @@ class Regression:
             rss=like(float(rss), prototype),
             coefficients=like(coefficients, prototype),
             standard_errors=like(errors, prototype),
-            **details,
+            converged=None if converged is None else like(converged, prototype, xp.bool),
+            statistic=None if statistic is None else like(statistic, prototype),
         )
 
 
@@ -111,7 +120,10 @@ def as_regression(X: Any, y: Any) -> Regression:
 
     xp = namespace(predictors.values)
     values = like(response.values, predictors.values, response.values.dtype)
-    series, units = _scaled_series(predictors.values, values)
+    arrays = [predictors.values, values]
+    if engine(values).compiles_shapes and predictors.n * (predictors.d + 1) <= SMALL:
+        arrays = [to_numpy(x) for x in arrays]  # the host is done before a compiler would be
+    series, units = _scaled_series(*arrays)
     units = to_numpy(units).astype(float)
     if not namespace(units).isfinite(units).all():
         predictors.check()

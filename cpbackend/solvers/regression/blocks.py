@@ -6,6 +6,7 @@ sample, and the response is measured in standard deviations of the noise.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 from statistics import median
 
@@ -61,9 +62,13 @@ class Blocks:
         roots = fits.root @ whole.inverse_root * math.sqrt(data.n)
         return cls(edges, roots, targets[..., 0] / math.sqrt(variance))
 
-    def window(self, first: int, last: int) -> Window:
-        """The rows of the blocks from ``first`` to ``last``, as far as these exist."""
-        return self.edges[max(first, 0)], self.edges[min(last + 1, len(self.edges) - 1)]
+    def window(self, first: int, last: int, margin: int) -> Window:
+        """The rows of the blocks from ``first`` to ``last``, and ``margin`` more on each side.
+
+        The margin lets a split fall on any row of the blocks, however short they are.
+        """
+        start, stop = self.edges[max(first, 0)], self.edges[min(last + 1, len(self.edges) - 1)]
+        return max(start - margin, 0), min(stop + margin, self.edges[-1])
 
     def suspects(self, alpha: float) -> list[int]:
         """The blocks whose two neighbours disagree, by the χ² test of section 3.1."""
@@ -79,7 +84,7 @@ class Blocks:
 
     def adaptive_lasso(self, alpha: float) -> Solution:
         """Equation 13, with lighter weights around the `suspects`, at the λ of least BIC."""
-        problem, scale = self._problem(), self._scale()
+        problem, scale = self._problem, self._scale()
         count, n = len(self.edges) - 1, self.edges[-1]
         favoured = {edge for block in self.suspects(alpha) for edge in (block, block + 1)}
         weights = like([math.sqrt(count / n) if r in favoured else 1 for r in range(count)], scale)
@@ -103,13 +108,21 @@ class Blocks:
         From zero, descent stops in a local minimum that overlooks short segments.
         """
         lam = math.sqrt(2 * math.log(max(len(self.edges) - 2, 2)))
-        return self._problem().solve(CONCAVE_PENALTIES[penalty](lam, self._scale()), start)
+        return self._problem.solve(CONCAVE_PENALTIES[penalty](lam, self._scale()), start)
 
     def steps(self, solution: Solution) -> list[float]:
         """The step before each block, if over ``sqrt(2 / n)``: step 3's 0.02 at n = 5000."""
         sizes = abs(solution.theta[1:]).max(axis=-1)
         return [0.0, *(sizes * (sizes > math.sqrt(2 / self.edges[-1]))).tolist()]
 
+    def leading_steps(self, solution: Solution) -> list[int]:
+        """The blocks that a change begins. Adjacent steps are one change, unless they turn back."""
+        sizes, theta = self.steps(solution), solution.theta
+        opposed = namespace(theta).vecdot(theta[:-1], theta[1:]) < 0
+        turns = [b for b in range(len(sizes) - 1) if sizes[b] and sizes[b + 1] and opposed[b]]
+        return sorted({*peaks(sizes, 0), *turns, *(b + 1 for b in turns)})
+
+    @cached_property
     def _problem(self) -> FusedRegression:
         cross = self.roots.mT @ self.targets[..., None]
         return FusedRegression(self.roots.mT @ self.roots, cross[..., 0])

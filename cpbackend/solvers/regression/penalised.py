@@ -5,12 +5,12 @@
 
 The design's condition number grows as B², and gradient steps in proportion to B. So the proximal
 gradient only picks the support and measures optimality. Newton's method, whose system is banded,
-does the descent, at O(B q³) a step.
+does the descent, at O(B q³) a step. Its elimination is sequential, so the arrays are the host's.
 """
 
 from dataclasses import dataclass
 
-from cpbackend.backend import Array, arange, astype, full, namespace, pad, prefix_sum, zeros
+from cpbackend.backend import Array, namespace, pad, prefix_sum, zeros
 from cpbackend.backend.linalg import solve_banded
 from cpbackend.solvers.proximal import soft_threshold
 from cpbackend.solvers.regression.penalties import Penalty
@@ -38,12 +38,11 @@ class FusedRegression:
         self._rounding = _ROUNDING * float(xp.max(xp.sum(xp.abs(cross), axis=0)))
         diagonal = xp.sum(xp.linalg.diagonal(grams), axis=0)
         self._damping = _DAMPING * xp.where(diagonal > 0, diagonal, 1.0)
-        self._gram_bands = _gram_bands(grams)
+        self._bands = _fixed_bands(grams)
 
     def at(self, theta: Array) -> Solution:
-        xp = self.xp
         slack = self.cross - (self.grams @ prefix_sum(theta, 0)[..., None])[..., 0]
-        return Solution(theta, xp.flip(prefix_sum(xp.flip(slack, axis=0), 0), axis=0))
+        return Solution(theta, prefix_sum(slack[::-1, :], 0)[::-1, :])
 
     def loss_change(self, old: Solution, new: Solution) -> float:
         """The loss at ``new`` less that at ``old``, with no cancellation between the two."""
@@ -128,25 +127,23 @@ class FusedRegression:
         The unknowns are each block's pull u and coefficients β, in turn. They obey
         ``XᵀX β[b] + u[b] - u[b + 1] = Xᵀy``, and either ``u[b] = target`` or ``β[b] = β[b - 1]``.
         """
-        xp = self.xp
+        xp, bands = self.xp, self._bands
         count, q = theta.shape
-        on_pull = astype(support, theta.dtype)
         on_step = xp.where(support, -self._damping, 1.0)
-        one = full(theta.shape, 1.0, theta)
-        centre = astype(arange(1 - q, q, theta) == 0, theta.dtype)[:, None, None]
-        for_pulls = xp.concat([-one[None, ...], centre * on_pull, one[None, ...]])
-        on_next = pad(-on_step[1:, :], after=1, axis=0)
-        for_levels = xp.concat([on_step[None, ...], self._gram_bands, on_next[None, ...]])
-        bands = xp.reshape(xp.concat([for_pulls, for_levels], axis=-1), (2 * q + 1, -1))
-        right = xp.concat([on_pull * (target - self._damping * theta), self.cross], axis=-1)
-        levels = xp.reshape(solve_banded(bands, xp.reshape(right, (-1,))), (count, 2 * q))[:, q:]
-        return xp.where(support, levels - pad(levels, 1, axis=0)[:-1, :], 0.0)
+        bands[q, :, :q] = support
+        bands[0, :, q:] = on_step
+        bands[-1, :-1, q:] = -on_step[1:, :]
+        right = xp.concat([support * (target - self._damping * theta), self.cross], axis=-1)
+        unknowns = solve_banded(xp.reshape(bands, (2 * q + 1, -1)), xp.reshape(right, (-1,)))
+        levels = xp.reshape(unknowns, (count, 2 * q))[:, q:]
+        return xp.where(support, xp.concat([levels[:1, :], levels[1:, :] - levels[:-1, :]]), 0.0)
 
 
-def _gram_bands(grams: Array) -> Array:
-    """``bands[q - 1 + i - j, b, j] = grams[b, i, j]``."""
-    xp = namespace(grams)
+def _fixed_bands(grams: Array) -> Array:
+    """The part of Newton's system that no support changes: ``(2q + 1, B, 2q)``."""
     count, q, _ = grams.shape
-    margin = zeros((count, q - 1, q), grams)
-    tall = xp.concat([margin, grams, margin], axis=1)
-    return xp.stack([tall[:, j : j + 2 * q - 1, j].mT for j in range(q)], axis=-1)
+    bands = zeros((2 * q + 1, count, 2 * q), grams)
+    bands[0, :, :q], bands[-1, :, :q] = -1.0, 1.0
+    for j in range(q):
+        bands[q - j : 2 * q - j, :, q + j] = grams[:, :, j].mT
+    return bands

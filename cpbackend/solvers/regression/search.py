@@ -36,21 +36,21 @@ class BreakSearch:
     def with_blocks(self, count: int) -> Breaks:
         """The changes found with ``count`` blocks."""
         blocks = Blocks.of(self.data, count, self.variance)
+        window = partial(blocks.window, margin=self.data.margin)
         if self.method == "least_squares":
-            windows = [blocks.window(b - 1, b + 1) for b in self._suspects(blocks)]
-            converged = True
+            windows, converged = [window(b - 1, b + 1) for b in self._suspects(blocks)], True
         else:
             fit = blocks.adaptive_lasso(self.alpha)
             if self.method != "adaptive_lasso":
                 fit = blocks.concave(self.method, fit)
-            steps, converged = blocks.steps(fit), fit.converged
             if self.test == "none":
-                return Breaks(list(compress(blocks.edges, steps)), None, converged)
-            windows = [blocks.window(b - 1, b) for b in peaks(steps, 0)]
+                return Breaks(list(compress(blocks.edges, blocks.steps(fit))), None, fit.converged)
+            windows = [window(b - 1, b) for b in blocks.leading_steps(fit)]
+            converged = fit.converged
 
         # A change near an end moves its block's coefficients too little to be proposed.
-        ends = self.data.split([blocks.window(0, 1), blocks.window(count - 2, count - 1)])
-        splits = self.data.split(windows) + [s for s in ends if self._cusum(s).pvalue <= self.alpha]
+        *splits, first, last = self.data.split([*windows, window(0, 1), window(count - 2, count)])
+        splits += [end for end in (first, last) if self._cusum(end).pvalue <= self.alpha]
         return Breaks(*self._settle([s.point for s in splits if s.gain > 0]), converged)
 
     def with_best_blocks(self) -> Breaks:
@@ -59,21 +59,43 @@ class BreakSearch:
         if self.test == "none":  # with no refinement, only very short blocks can place a change
             return min((self.with_blocks(max(n // m, 2)) for m in (4, 3, 2)), key=self._cost)
 
-        finest = max(short_block_count(n, q), 2)
-        found = [self.with_blocks(finest)]
-        for count in (finest // 4, finest // 16):
-            if count > 2 * len(found[0].points) + 1:  # else it cannot part the changes known
-                found.insert(0, self.with_blocks(count))
-        # Crowded blocks may hide more changes.
-        while 8 * len(found[-1].points) > finest and finest < (most := n // self.data.margin):
-            finest = min(4 * finest, most)
-            found.append(self.with_blocks(finest))
-        return min(found, key=self._cost)
+        count, most = max(short_block_count(n, q), 2), n // max(self.data.margin, q + 1)
+        best = self.with_blocks(count)
+        crowded = 8 * len(best.points) > count
+        if best.points and not crowded and not self._overlooked(best):
+            return best
+        # Long blocks show faint changes, provided that they can part the changes known.
+        for fewer in (count // 4, count // 16):
+            if fewer > 2 * len(best.points) + 1:
+                best = min(best, self.with_blocks(fewer), key=self._cost)
+        # Short blocks part changes that are close.
+        finer = crowded or bool(self._overlooked(best))
+        while finer and count < most:
+            count = min(4 * count, most)
+            best = min(best, self.with_blocks(count), key=self._cost)
+            finer = 8 * len(best.points) > count
+        return self._completed(best)
+
+    def _completed(self, breaks: Breaks) -> Breaks:
+        """Add what no blocks proposed, for as long as that lowers the cost."""
+        while more := self._overlooked(breaks):
+            fuller = Breaks(*self._settle(breaks.points + more), breaks.converged)
+            if self._cost(fuller) >= self._cost(breaks):
+                break
+            breaks = fuller
+        return breaks
+
+    def _overlooked(self, breaks: Breaks) -> list[int]:
+        """The best split of each segment that fails the CUSUM test at its share of the level."""
+        n = self.data.n
+        splits = self.data.split(list(pairwise([0, *breaks.points, n])))
+        return [s.point for s in splits if self._cusum(s).pvalue <= self.alpha * s.size / n]
 
     def _suspects(self, blocks: Blocks) -> list[int]:
         if self.test == "chi2":
             return blocks.suspects(self.alpha)
-        triples = [blocks.window(b - 1, b + 1) for b in range(len(blocks.edges) - 1)]
+        count, margin = len(blocks.edges) - 1, self.data.margin
+        triples = [blocks.window(b - 1, b + 1, margin) for b in range(count)]
         verdicts = map(self._cusum, self.data.split(triples))
         return peaks([v.statistic * (v.pvalue <= self.alpha) for v in verdicts], 0)
 
@@ -86,10 +108,7 @@ class BreakSearch:
         return n * math.log(rss) + price * len(breaks.points)
 
     def _settle(self, proposed: Sequence[int]) -> tuple[list[int], list[Verdict]]:
-        """Test and place each change between its neighbours, until none is dropped or moves.
-
-        Neighbours never act in the same round, so each move lowers the RSS.
-        """
+        """Test and place each change between its neighbours, until none is dropped or moves."""
         points, seen = sorted(set(proposed)), set()
         while True:
             edges = [0, *points, self.data.n]
@@ -99,18 +118,31 @@ class BreakSearch:
             if not any(weak) and tuple(points) in seen:  # at rest, or circling among ties
                 return points, verdicts
             seen.add(tuple(points))
+            points = self._revised(edges, splits, weak)
 
-            acted: dict[int, int | None] = {}
-            for i in sorted(range(len(points)), key=lambda i: (not weak[i], splits[i].gain)):
-                if (weak[i] or splits[i].point != points[i]) and not {i - 1, i + 1} & acted.keys():
-                    acted[i] = None if weak[i] else splits[i].point
-            points = [p for i, old in enumerate(points) if (p := acted.get(i, old)) is not None]
+    def _revised(self, edges: list[int], splits: list[Split], weak: list[bool]) -> list[int]:
+        """The inner edges after one round, in which the weakest act first.
+
+        A drop or a long move makes the neighbours' splits stale, so they wait for the next round.
+        """
+        places: list[int | None] = list(edges[1:-1])
+        waiting: set[int] = set()
+        for i in sorted(range(len(splits)), key=lambda i: (not weak[i], splits[i].gain)):
+            if i in waiting:
+                continue
+            before, old, after = edges[i : i + 3]
+            places[i] = None if weak[i] else splits[i].point
+            room = min(old - before, after - old) - self.data.margin
+            if weak[i] or 8 * abs(splits[i].point - old) > max(room, 0):
+                waiting |= {i - 1, i + 1}
+        return sorted({place for place in places if place is not None})
 
     def _judge(self, split: Split) -> Verdict:
         """The test of a window, allowing for the search that chose the window.
 
         At each scale ``n / 2**j`` there are about ``2 * 2**j`` windows that overlap by half.
-        Giving each ``1 / (4 * 4**j)`` of the level spends all of it, over all scales.
+        Giving each ``1 / (8 * 4**j)`` of the level spends half of it, over all scales. The rest
+        allows for neighbours that were placed to suit each other, around a burst of noise.
         """
         statistic, pvalue = (self._chi2 if self.test == "chi2" else self._cusum)(split)
-        return Verdict(statistic, min(1.0, pvalue * 4 * (self.data.n / split.size) ** 2))
+        return Verdict(statistic, min(1.0, pvalue * 8 * (self.data.n / split.size) ** 2))

@@ -14,8 +14,7 @@ from cpbackend.solvers.regression.least_squares import Fits, Splits, fit_windows
 #: The rows ``start:stop``.
 Window = tuple[int, int]
 
-#: Windows are batched at the widths n, n / 2, n / 4, ..., down to this one. Where each shape
-#: costs a compilation, every other width is skipped.
+#: Windows are batched at the widths n, n / 4, n / 16, ..., down to this one.
 _NARROWEST = 128
 
 
@@ -100,9 +99,9 @@ class Windows:
         capacity = runner.block_size // (16 * (self.q + 1))  # rows in a batch
 
         def ceiling(i: int) -> int:
-            width, factor = self.n, 4 if runner.compiles_shapes else 2
-            while width // factor >= max(sizes[i], self.q, _NARROWEST):
-                width //= factor
+            width = self.n
+            while width // 4 >= max(sizes[i], self.q, _NARROWEST):
+                width //= 4
             return width
 
         for width, group in groupby(sorted(range(len(sizes)), key=sizes.__getitem__), ceiling):
