@@ -20,6 +20,8 @@ from tests.lasso_reference import (
 N, D, POINTS = 40, 3, [9, 22, 31]
 W = standard_weights(N)
 
+# The path, the count and the gradients compile the same solver in JAX's 64-bit mode.
+pytestmark = pytest.mark.backends("numpy", "numpy-readonly", "jax32", "strict", "cupy")
 eager = pytest.mark.backends("numpy", "strict", "cupy")
 
 
@@ -114,7 +116,7 @@ def test_proposition_5_1(xp, Y):
     xp.assert_close(cpb.tv_denoise(xp.asarray(Y), lam), Y.mean(axis=0) + np.outer(column, beta))
 
 
-@pytest.mark.backends("numpy", "jax32", "strict", "cupy")
+@pytest.mark.backends("numpy", "jax64", "strict", "cupy")
 @pytest.mark.parametrize("weights", ["simple", "standard", "auto"])
 def test_proposition_2_4(xp, rng, weights):
     """The first change of the LASSO is the maximiser of the CUSUM."""

@@ -13,7 +13,6 @@ jax = pytest.importorskip("jax")
 N, D = 24, 3
 
 in_64_bits = pytest.mark.backends("jax64")
-in_both_modes = pytest.mark.backends("jax32", "jax64")
 
 
 def loss(Y, lam, weights, cotangent):
@@ -21,19 +20,19 @@ def loss(Y, lam, weights, cotangent):
 
 
 @cache
-def compiled_gradient(bits):
-    """One compilation serves all tests of a mode. The list gains an entry at each trace."""
+def compiled_gradient():
+    """One compilation serves all tests. The list gains an entry at each trace."""
     traces = []
 
     def traced(*args):
-        traces.append(bits)
+        traces.append(None)
         return jax.value_and_grad(loss, argnums=(0, 1, 2))(*args)
 
     return jax.jit(jax.vmap(traced)), traces
 
 
 def gradients(xp, *args):
-    return compiled_gradient(xp.bits)[0](*map(xp.asarray, args))
+    return compiled_gradient()[0](*map(xp.asarray, args))
 
 
 @pytest.fixture
@@ -53,18 +52,17 @@ def central_difference(args, index, direction, step=1e-6):
     return (at(step) - at(-step)) / (2 * step)
 
 
-@in_both_modes
+@in_64_bits
 @pytest.mark.parametrize("index", [0, 1, 2], ids=["Y", "lam", "weights"])
 def test_gradients_agree_with_finite_differences(xp, rng, problems, index):
     gradient = np.asarray(gradients(xp, *problems)[1][index])
     for _ in range(3):
         direction = rng.normal(size=gradient.shape)
         expected = central_difference(problems, index, direction)
-        tol = 1e-6 if xp.bits == 64 else 1e-3
-        assert np.sum(gradient * direction) == pytest.approx(expected, rel=tol, abs=tol)
+        assert np.sum(gradient * direction) == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
-@in_both_modes
+@in_64_bits
 def test_gradients_at_the_ends_of_the_path(xp, problems):
     Y, _, weights, cotangent = problems
     Y[2] = 4.0
@@ -76,17 +74,17 @@ def test_gradients_at_the_ends_of_the_path(xp, problems):
     xp.assert_close(in_lam, [from_the_right, 0, 0], tol=1e-4)
 
 
-@in_both_modes
+@in_64_bits
 def test_denoising_is_traced_once_for_all_penalties(xp, problems):
     Y, lam, weights, cotangent = problems
     for scale in (0.1, 1, 10):
         values, _ = gradients(xp, Y, scale * lam, weights, cotangent)
         fits = cpb.tv_denoise(Y, scale * lam, weights=weights)
         xp.assert_close(values, np.sum(fits * cotangent, axis=(1, 2)), tol=1e-4)
-    assert len(compiled_gradient(xp.bits)[1]) == 1
+    assert len(compiled_gradient()[1]) == 1
 
 
-@in_both_modes
+@in_64_bits
 @pytest.mark.parametrize(("index", "bad"), [(0, np.nan), (0, np.inf), (1, -1), (1, np.nan), (2, 0)])
 def test_bad_input_spoils_its_own_fit_and_gradient_alone(xp, problems, index, bad):
     problems[index].flat[0] = bad

@@ -160,6 +160,17 @@ def test_the_batch_kernel_equals_the_portable_solver(rng, d):
             assert result.rss[-1, index] == pytest.approx(alone.rss, rel=1e-6)
 
 
+def test_a_long_panel_goes_through_the_kernel(rng):
+    pytest.importorskip("numba")
+    n = 110_000
+    Y = staircase_panel(rng, n, 20, [30_000, 70_000]).astype(np.float32)
+    result = cpb.group_fused_lasso(Y, n_changes=2)
+    assert result.changepoints.tolist() == [30_000, 70_000]
+    fit = cpb.tv_denoise(Y, result.lam)
+    assert fit.dtype == np.float32
+    assert kkt_violation(Y, fit, result.lam, standard_weights(n)) < 1e-5
+
+
 @pytest.mark.backends("strict")
 def test_an_accelerator_waits_a_few_times_in_each_round(xp, rng, monkeypatch):
     Y, syncs = xp.asarray(staircase_panel(rng, 200, 10, [50, 120])), []
