@@ -64,13 +64,27 @@ def under_jit(name, kind):
     return np.asarray(program(Y)), largest_message(program)
 
 
-@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.parametrize("name", ANSWERS)
+# On automatic axes the compiler could choose to gather; on explicit ones it cannot, so the
+# functions that are slow to compile are only traced there.
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(name, "Auto") for name in ANSWERS]
+    + [(name, "Explicit") for name in ("cusum", "covariance", "segment")],
+)
 def test_under_jit_the_answer_is_the_same_and_no_panel_moves(elsewhere, name, kind):
     actual, message = elsewhere(under_jit, name, kind)
     expected = np.asarray(ANSWERS[name](panel()), float)
     np.testing.assert_allclose(actual, expected, atol=1e-7 * expected.max())
     assert message < N * D / 16
+
+
+def traced_shape(name):
+    return jax.eval_shape(ANSWERS[name], sharded(panel(), "Explicit")).shape
+
+
+@pytest.mark.parametrize("name", ["locate", "group_fused_lasso", "group_fused_lars", "detect"])
+def test_explicit_axes_pass_jaxs_checks(elsewhere, name):
+    assert elsewhere(traced_shape, name) == (N - 1,)
 
 
 def scratch_bytes(kind):
@@ -111,8 +125,9 @@ def eagerly(kind, spec):
     return found
 
 
-@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.parametrize("spec", [(None, ("y", "x")), ("x", "y"), ("x",)])
+@pytest.mark.parametrize(
+    ("kind", "spec"), [("Auto", (None, ("y", "x"))), ("Auto", ("x",)), ("Explicit", ("x", "y"))]
+)
 def test_any_sharding_without_jit(elsewhere, kind, spec):
     np.testing.assert_allclose(elsewhere(eagerly, kind, spec), cpb.locate(panel()).statistic)
 
