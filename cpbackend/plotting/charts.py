@@ -43,17 +43,17 @@ def heat_map(axes: Axes, view: Overview, name: Callable[[int], str]) -> None:
     bar.ax.spines[:].set_visible(False)
     bar.set_ticks(MaxNLocator(5, symmetric=True, steps=[1, 2, 5, 10]))
     bar.ax.tick_params(length=0, labelcolor=MUTED, labelsize=SMALL - 1)
-    meaning = "size of step, in s.d." if view.of_steps else "s.d. from the panel's mean"
+    meaning = "size of step, in s.d." if view.of_steps else "s.d. from own mean"
     bar.set_label(meaning, **lettering(MUTED, SMALL - 1))
 
 
-def statistic(axes: Axes, values: np.ndarray) -> None:
-    """The evidence at each place. A long curve keeps its peaks."""
+def statistic(axes: Axes, values: np.ndarray, least_top: float) -> None:
+    """The evidence at each place, on a scale up to at least ``least_top``. Peaks are kept."""
     x, _, high = _envelope(np.where(np.isfinite(values), values, np.nan))
     axes.fill_between(x + 0.5, high, color=BLUE, alpha=0.16, lw=0)
     axes.plot(x + 0.5, high, color=BLUE, lw=1.2, gid="statistic")
     if not (high < 0).any():
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, max(least_top, axes.get_ylim()[1]))
 
 
 def series(axes: Axes, values: np.ndarray, color: str = SERIES, gid: str = "series") -> None:
@@ -114,7 +114,9 @@ def _envelope(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _round_ranks(d: int, geometric: bool) -> np.ndarray:
     if geometric:
         return 10 ** np.arange(len(str(d)))
-    ticks = np.asarray(MaxNLocator(5, integer=True).tick_values(0, d), dtype=int)
+    ticks = np.asarray(
+        MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(0, d), dtype=int
+    )
     return np.array([1, *ticks[(ticks > 1) & (ticks <= d)]])
 
 

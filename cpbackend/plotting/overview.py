@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 #: About the pixels of the heat map, across and down.
 MAX_COLUMNS = 1000
-MAX_ROWS = 240
+MAX_ROWS = 360
 
 
 class Overview(NamedTuple):
@@ -25,6 +25,8 @@ class Overview(NamedTuple):
     bounds: np.ndarray  #: 0, the change points and n
     #: Whether the changes are in spread, so that all this is of the steps from row to row.
     of_steps: bool
+    #: The result's own or, for changes in mean, `_split_gains`: ``(n - 1,)``.
+    statistic: np.ndarray | None
 
     @property
     def is_pooled(self) -> bool:
@@ -56,7 +58,11 @@ def overview(result: "Segmentation", panel: Panel, top: int) -> Overview:
 
     totals, counts = np.zeros((2, len(ranks) - 1, len(columns) - 1))
     leaders, start = np.empty((panel.n, min(top, len(order)))), 0
+    statistic = None if result.statistic is None else to_numpy(result.statistic)
+    stand_in = statistic is None and result.coefficients is None and panel.n > 1
     for block in blocks():
+        if stand_in:
+            statistic = _split_gains(block, bounds) + (0 if statistic is None else statistic)
         here = slice(start, start := start + block.shape[1])
         leading = rank[here] < top
         leaders[:, rank[here][leading]] = block[:, leading]
@@ -64,7 +70,7 @@ def overview(result: "Segmentation", panel: Panel, top: int) -> Overview:
         seen = ~np.isnan(means)
         np.add.at(totals, rows[here], np.where(seen, means * signs[here], 0).T)
         np.add.at(counts, rows[here], seen.T.astype(float))
-    return Overview(order, ranks, _ratio(totals, counts), leaders, bounds, of_steps)
+    return Overview(order, ranks, _ratio(totals, counts), leaders, bounds, of_steps, statistic)
 
 
 def bin_edges(n: int) -> np.ndarray:
@@ -108,13 +114,24 @@ def _gains_and_signs(
     return np.concat(gains) * (len(bounds) > 2), signs
 
 
+def _split_gains(block: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """What the nearest change would take off the sum of squares if it were at each place."""
+    points, place = bounds[1:-1], np.arange(1, len(block))
+    nearest = np.searchsorted((points[:-1] + points[1:]) / 2, place)
+    start, stop = bounds[nearest], bounds[np.minimum(nearest + 2, len(bounds) - 1)]
+    sums = np.cumulative_sum(np.nan_to_num(_centred(block)), axis=0, include_initial=True)
+    share = (place - start) / (stop - start)
+    bridge = sums[place] - sums[start] - share[:, None] * (sums[stop] - sums[start])
+    return np.vecdot(bridge, bridge) / (share * (stop - place))
+
+
 def _rank_edges(d: int, *, favour_leaders: bool) -> np.ndarray:
     """Rows that widen with rank show both a change in a few panels and a faint one in all."""
     if d <= MAX_ROWS:
         return np.arange(d + 1)
     if not favour_leaders:
         return np.arange(MAX_ROWS + 1) * d // MAX_ROWS
-    return np.unique([0, *np.geomspace(1, d, MAX_ROWS // 2).round().astype(int)])
+    return np.unique([0, *np.geomspace(1, d, MAX_ROWS // 3).round().astype(int)])
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ def draw(
     key = _key(result, view, fitted is not None)
     footer = [line for text in (key, *result.notes) for line in textwrap.wrap(text, 160)]
     if figure is None:
-        height = sum(chart.inches for chart in stack) + _HEADER + _LINE * len(footer) + 1
+        height = sum(chart.inches for chart in stack) + _HEADER + _LINE * len(footer) + 1.1
         figure = _NotebookFigure((_WIDTH, height), dpi=130)
     elif not isinstance(figure, Figure) or figure.axes:
         raise ValueError("figure must be an empty Matplotlib figure, such as pyplot.figure().")
@@ -102,12 +102,17 @@ def _charts(
     if d == 1 and leaders:
         main = leaders.pop()._replace(inches=2.4)
     else:
-        inches = min(3.4, max(1.5, 0.19 * d)) if d > charts.MAX_NAMED else max(1.5, 0.19 * d)
+        inches = 3.4 if d > charts.MAX_NAMED else max(1.5, 0.19 * d)
         main = _Chart("heat map", "", inches, partial(charts.heat_map, view=view, name=name))
     evidence = []
-    if result.statistic is not None:
-        curve = partial(charts.statistic, values=to_numpy(result.statistic))
-        evidence = [_Chart("statistic", _STATISTICS.get(result.method, "statistic"), 1.0, curve)]
+    if view.statistic is not None:
+        meaning, least_top = _STATISTICS.get(result.method, "statistic"), 0.0
+        if result.statistic is None:
+            meaning = "fall in RSS with the\nnearest change here"
+        elif result.method == "detect":
+            least_top = 2.0  # or the ripples of no evidence would look like peaks
+        curve = partial(charts.statistic, values=view.statistic, least_top=least_top)
+        evidence = [_Chart("statistic", meaning, 1.0, curve)]
     return [main, *evidence, *leaders, *_coefficients(result, view.bounds)]
 
 
@@ -150,8 +155,16 @@ def _frame(figure: Figure, title: str, byline: str, footer: list[str]) -> None:
     width, height = figure.get_size_inches()
     left, bottom = 0.16 / width, (_LINE * len(footer) + 0.1) / height
     figure.set_facecolor("white")
-    heading = lettering(size=13) | {"weight": "bold", "ha": "left", "va": "top"}
-    figure.text(left, 1 - 0.14 / height, printable(str(title)), gid="title", **heading)
+    heading = lettering(size=13)
+    figure.text(
+        left,
+        1 - 0.14 / height,
+        printable(str(title)),
+        gid="title",
+        weight="bold",
+        va="top",
+        **heading,
+    )
     figure.text(left, 1 - 0.41 / height, byline, va="top", **lettering(MUTED, 9))
     figure.text(left, 0.1 / height, "\n".join(footer), va="bottom", **lettering(MUTED, SMALL - 1))
     rect = (left / 2, bottom, 1 - left, 1 - bottom - _HEADER / height)
@@ -186,6 +199,8 @@ def _key(result: "Segmentation", view: Overview, has_fit: bool) -> str:
         parts.append("Red band: ±2 standard errors.")
     if len(view.order) > 1 and np.isnan(view.heat[:, int(view.of_steps) :]).any():
         parts.append("Grey: missing.")
+    if view.is_pooled and view.is_ranked and not view.of_steps:
+        parts.append("Aligning signs leaves a faint step even in pure noise.")
     return "  ".join(parts)
 
 

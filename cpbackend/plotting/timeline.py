@@ -5,8 +5,10 @@ from datetime import date
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation, Transform
+from scipy.optimize import isotonic_regression
 
 from cpbackend.inputs.labelled import Labels
 from cpbackend.plotting.overview import MAX_COLUMNS
@@ -15,6 +17,9 @@ from cpbackend.tables import label_texts
 
 #: About how many small characters fit across the axes.
 _CHARACTERS = 90
+_PVALUE_WIDTH = 10.5
+_ASLANT_WIDTH = 3.0
+_MAX_LABELS = 24
 #: More lines than this would hide the data, so the changes become ticks along the top.
 _MAX_LINES = 60
 _CALENDAR = np.datetime64("0100"), np.datetime64("9900")
@@ -56,53 +61,67 @@ def mark_changes(
         _, distinct = np.unique(points * MAX_COLUMNS // n, return_index=True)
         axes.vlines(points[distinct] - 0.5, 0.96, 1, INK, lw=0.5, transform=across, gid="changes")
         return
-    width = (1.3 if bold else 0.7) * (1 if len(points) < 20 else 0.6)
-    axes.vlines(points - 0.5, 0, 1, INK, lw=width, transform=across, zorder=3, gid="changes")
+    crowded = len(points) >= 20
+    width, alpha = (1.2, 1.0) if bold else (0.7, 0.25 if crowded else 0.6)
+    lines = axes.vlines(points - 0.5, 0, 1, INK, lw=width / (1 + crowded), transform=across)
+    lines.set(alpha=alpha, zorder=3 if bold else 1, gid="changes")
     if intervals is None:
         return
-    low, high = (0, 1) if not bold else (1, 1 + 0.07 / _inches_high(axes))
-    boxes = [[(a, low), (b, low), (b, high), (a, high)] for a, b in intervals + np.array([-1, 0])]
-    bands = PolyCollection(boxes, color=AMBER, alpha=1 if bold else 0.2, lw=0, gid="intervals")
-    bands.set(transform=across, clip_on=False, zorder=0.5)
-    axes.add_collection(bands, autolim=False)
+    ends = intervals + np.array([-1, 0])  # half a row beyond the lines of its first and last place
+    if bold:  # a band would tint the heat map
+        bars = LineCollection([[(a, 1), (b, 1)] for a, b in ends], color=AMBER, lw=4)
+        bars.set(transform=_above(axes, 2.5), clip_on=False, capstyle="butt", gid="intervals")
+        axes.add_collection(bars, autolim=False)
+    else:
+        boxes = [[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in ends]
+        bands = PolyCollection(boxes, color=AMBER, alpha=0.2, lw=0, transform=across, zorder=0.5)
+        axes.add_collection(bands, autolim=False)
 
 
 def label_changes(
     axes: Axes, points: np.ndarray, pvalues: np.ndarray | None, n: int, times: Labels | None
 ) -> None:
-    """Date the changes above the axes, on as many as three lines, leaving out what cannot fit."""
-    if len(points) > _MAX_LINES:
+    """Date the changes above the axes: aslant if need be, and of too many, the surest."""
+    if not 0 < len(points) <= _MAX_LINES:
         return
-    texts = row_texts(points, times)
-    notes = [""] * len(points)
-    if pvalues is not None and len(points) <= 6:
+    texts, notes = row_texts(points, times), []
+    width, room = 1.12 * max(map(len, texts)) + 1.5, 0.8 * _CHARACTERS / len(points)
+    style = lettering() | {"weight": "bold", "ha": "center"}
+    if width > room:
+        width = _ASLANT_WIDTH
+        style = lettering() | {"rotation": 45, "rotation_mode": "anchor", "ha": "left"}
+    elif pvalues is not None and room >= _PVALUE_WIDTH:
         notes = ["p < 0.0001" if p < 1e-4 else f"p = {p:.2g}" for p in pvalues]
-    leading = 24 if any(notes) else 12
-    taken = np.full(3, -np.inf)  # where the text on each line ends
-    for point, text, note in zip(points, texts, notes, strict=True):
-        middle, half = point / n * _CHARACTERS, max(len(text), 0.8 * len(note)) * 0.55 + 0.5
-        if not (free := np.flatnonzero(taken <= middle - half)).size:
-            continue
-        taken[free[0]], rise = middle + half, 8 + leading * free[0]
-        if note:
-            _write_above(axes, point, note, rise, **lettering(MUTED, SMALL - 1))
-        _write_above(axes, point, text, rise + 11 * bool(note), weight="bold", **lettering())
+        width = max(width, _PVALUE_WIDTH)
+    count = min(len(points), _MAX_LABELS)
+    if pvalues is None:
+        shown = np.linspace(0, len(points) - 1, count).round().astype(int)
+    else:
+        shown = np.sort(np.argsort(pvalues, kind="stable")[:count])
+
+    foot, head, first, second = (_above(axes, rise) for rise in (4, 14, 18, 29))
+    stem = {"arrowstyle": "-", "color": MUTED, "lw": 0.6, "shrinkA": 0, "shrinkB": 0}
+    places = _spread(points[shown] - 0.5, width / _CHARACTERS * n, n)
+    for k, place in zip(shown, places, strict=True):
+        axes.annotate("", (points[k] - 0.5, 1), (place, 1), foot, head, arrowprops=stem)
+        axes.text(place, 1, texts[k], transform=second if notes else first, **style)
+        if notes:
+            axes.text(
+                place, 1, notes[k], ha="center", transform=first, **lettering(MUTED, SMALL - 1)
+            )
 
 
-def _write_above(axes: Axes, point: int, text: str, rise: float, **style: object) -> None:
-    axes.annotate(
-        text,
-        (point - 0.5, 1),
-        (0, rise),
-        xycoords=("data", "axes fraction"),
-        textcoords="offset points",
-        ha="center",
-        va="bottom",
-    ).set(**style)
+def _spread(places: np.ndarray, width: float, n: int) -> np.ndarray:
+    """The least move, in squares, that leaves labels ``width`` apart and over the axes."""
+    steps = width * np.arange(len(places))
+    starts = isotonic_regression(places - steps).x
+    return np.clip(starts, width / 2, n - width / 2 - steps[-1]) + steps
 
 
-def _inches_high(axes: Axes) -> float:
-    return axes.bbox.height / axes.figure.dpi
+def _above(axes: Axes, rise: float) -> Transform:
+    """From a row and a share of the axes' height, to ``rise`` printer's points higher."""
+    shift = ScaledTranslation(0, rise / 72, axes.figure.dpi_scale_trans)
+    return axes.get_xaxis_transform() + shift
 
 
 def _as_scale(labels: np.ndarray) -> np.ndarray | None:
