@@ -132,6 +132,14 @@ def test_variable_selection_is_least_squares_on_the_true_support(xp):
         xp.assert_close(actual, [[a, 0, b], [a, 0, c]])
 
 
+def test_variable_selection_with_a_predictor_that_vanishes():
+    X, y = sample([150], sigma=0)
+    early = TIME < 50
+    result = cpb.regression_breaks(np.column_stack([X, early]), y + early, select_variables=True)
+    np.testing.assert_allclose(result.coefficients[0], [1, 1.4, 0.7, 1])
+    np.testing.assert_allclose(result.coefficients[1, :3], [4, 0.7, 1.1])
+
+
 AWKWARD = {
     "collinear": lambda X: np.column_stack([X, 2 * X[:, 1] - X[:, 2]]),
     "repeated": lambda X: np.column_stack([X, X[:, 0]]),

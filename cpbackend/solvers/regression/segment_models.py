@@ -78,6 +78,7 @@ def _unit_errors(fits: Fits, support: Array) -> tuple[Array, int]:
     sums = (xp.arange(count)[:, None, None] >= segment) & (xp.arange(q)[:, None] == predictor)
     design = xp.reshape(fits.root @ sums, (count * q, -1))
     norms = xp.linalg.vector_norm(design, axis=0)
+    norms = xp.where(norms > 0, norms, 1.0)  # a predictor may be zero after its step
     _, singular, Vt = xp.linalg.svd(design / norms, full_matrices=False)
     kept = singular > 1e-10
     loadings = (sums / norms) @ Vt.mT
