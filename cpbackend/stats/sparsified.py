@@ -83,11 +83,11 @@ def aggregated_cusums(
 
     shape = tile_shape(x, height, width)
     corners = [(j, k) for j in range(0, height, shape[1]) for k in range(j, width, shape[2])]
+    tile = partial(_tile, shape=shape, paired=paired, aggregate=aggregate)
     join = partial(_joined, aggregate=aggregate)
 
     def work(some: Sequence[tuple[int, int]]) -> Curves:
-        options = {"shape": shape, "paired": paired, "aggregate": aggregate}
-        return reduce(join, (_tile(x, terms, start, stop, *at, **options) for at in some))
+        return reduce(join, (tile(x, terms, start, stop, *corner) for corner in some))
 
     # A device that is costly to wait for has a queue, and threads of its own.
     return work(corners) if engine(x).syncs_are_costly else reduce(join, map_runs(work, corners))
@@ -147,9 +147,9 @@ def _tile(
         return (sums[-1, :], peak), (sparse, dense)
 
     state = zeros(mean.shape, x), zeros(mean.shape, x)
-    (_, peak), curves = scan_windows(step, state, start, stop, size=size, longest=x.shape[0])
+    state, (sparse, dense) = scan_windows(step, state, start, stop, size=size, longest=x.shape[0])
     # A sequence can exceed below its level, on the side of the short tail.
-    return Curves(*curves, bar=xp.sum(xp.minimum(level, peak)))
+    return Curves(sparse, dense, bar=xp.sum(xp.minimum(level, state[1])))
 
 
 def _bend(level: Array, slope: Array) -> Array:
