@@ -108,7 +108,8 @@ def test_a_regression_names_its_response_and_predictors(run, save, rng):
     assert (found["changepoints"], found["predictors"]) == ([60], ["(intercept)", "x"])
     np.testing.assert_allclose(found["coefficients"], [[1, 2], [1, -2]], atol=0.05)
     assert run(*command, "--no-intercept", "--json").json["predictors"] == ["x", "z"]
-    assert "2020-03-01" in run(*command).out.split("Coefficients")[1]
+    assert "2020-03-01" in run(*command, "--plot", "fit.svg").out.split("Coefficients")[1]
+    assert "<svg" in path.with_name("fit.svg").read_text("utf-8")
 
 
 def test_every_tuning_flag_reaches_some_method():
@@ -231,6 +232,9 @@ def test_a_large_array_is_streamed_to_the_same_answer(run, tmp_path, monkeypatch
     assert ("Streaming" in whole.err, "Streaming" in streamed.err) == (False, True)
     for found in (whole.json, streamed.json):
         assert (found["changepoints"], found["missing"]) == ([CHANGE], gaps)
+    if gaps and name == "Y.npy":
+        assert "Streaming" in run("detect", name, "--plot", "Y.png").err
+        assert (tmp_path / "Y.png").exists()
     assert "Streaming" not in run("detect", name, "--transform", "diff").err
 
 

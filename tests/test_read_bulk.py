@@ -51,6 +51,7 @@ REGULAR = {
     "a gap": spoilt(1, ""),
     "a named gap": spoilt(2, "n.a.", row=5),
     "long": long_table(),
+    "a name on two lines": long_table().replace('2007,"Zürich, 3"', '2007,"Zürich,\n3"'),
 }
 SURPRISING = {
     "thousands": spoilt(1, "1,234.5"),

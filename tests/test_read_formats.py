@@ -87,14 +87,14 @@ def test_sheets_and_members_are_picked_by_name_or_number():
     archive = zipped({"a.csv": as_csv(tables[0]), "b.csv": as_csv(tables[1]), "read.me": ""})
     for content, sheet in ((book, "page 2"), (book, 2), (archive, "b.csv")):
         assert_clean(read(content, sheet=sheet), values=-VALUES)
-    with pytest.raises(ValueError, match="no sheet 'Q3'.*'Page 1'"):
+    with pytest.raises(ValueError, match=r"no sheet 'Q3'.*'Page 1'"):
         read(book, sheet="Q3")
 
 
 def test_formulas_that_were_never_calculated_are_not_taken_for_gaps():
     rows = table("down", number=float)
     rows[5][2] = "=B6/2"
-    with pytest.raises(ValueError, match="formula.*C6"):
+    with pytest.raises(ValueError, match=r"formula.*C6"):
         read(as_xlsx(rows))
 
 
@@ -135,7 +135,7 @@ def test_the_size_limit_holds_for_every_format():
         (as_xlsx([{"A": 1, "XFD": 1}] * 20), {}),
         (scattered, {"panel": "k"}),
     ):
-        with pytest.raises(ValueError, match="size limit.*max_bytes"):
+        with pytest.raises(ValueError, match=r"size limit.*max_bytes"):
             read(content, max_bytes=10**6, **options)
 
 

@@ -13,7 +13,14 @@ from cpbackend.backend.choose import BACKENDS
 from cpbackend.backend.invalid import find_bad_values
 from cpbackend.cli.flags import PICKING, READING, TUNING, Flags, given, identifier
 from cpbackend.cli.loading import load
-from cpbackend.cli.methods import METHODS, Method, regression_columns, takers, with_movers
+from cpbackend.cli.methods import (
+    METHODS,
+    Method,
+    regression_columns,
+    regression_sides,
+    takers,
+    with_movers,
+)
 from cpbackend.cli.output import as_csv, as_json, as_table
 from cpbackend.cli.prepare import GAPS, TRANSFORMS, transformed, without_gaps
 from cpbackend.cli.saving import check_targets, save
@@ -128,8 +135,8 @@ def run(arguments: argparse.Namespace) -> int:
         facts = {"d": data.values.shape[1], "missing": gaps}
 
     _write(result, arguments, facts | {"transform": arguments.transform}, report)
-    if arguments.plot and isinstance(data, LabelledPanel):
-        _plot(result, data, arguments.plot)
+    if arguments.plot:
+        _plot(result, data, arguments)
         report(f"Wrote {arguments.plot}.")
     return _NOT_CONVERGED if result.converged is not None and not result.converged else 0
 
@@ -189,10 +196,10 @@ def _write(
     report(f"Wrote {arguments.output}.")
 
 
-def _plot(result: Segmentation, panel: LabelledPanel, target: Path) -> None:
-    os.environ["MPLBACKEND"] = "agg"  # no window is opened, so none need be possible
+def _plot(result: Segmentation, data: Any, arguments: argparse.Namespace) -> None:
+    X = None
     if result.coefficients is not None:  # a regression is drawn on its response
-        panel = LabelledPanel(panel.values[:, :1], panel.times, list(panel.names or ())[:1])
+        X, data = regression_sides(data, arguments.intercept is not False)
     image = io.BytesIO()
-    result.plot(panel).savefig(image, format=target.suffix[1:].lower())
-    save(target, image.getvalue())
+    result.plot(data, X=X).savefig(image, format=arguments.plot.suffix[1:].lower())
+    save(arguments.plot, image.getvalue())

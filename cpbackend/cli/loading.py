@@ -68,5 +68,6 @@ def _needs_memory(
         return f"--method {method.name}"
     if arguments.missing not in (None, "skip", "error"):
         return f"--missing {arguments.missing}"
-    used = [name for name in ("transform", "plot") if getattr(arguments, name)] + list(options)
-    return next((flag(name) for name in used if name != "max_bytes"), None)
+    if arguments.transform:
+        return "--transform"
+    return next((flag(name) for name in options if name != "max_bytes"), None)

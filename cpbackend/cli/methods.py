@@ -79,19 +79,24 @@ def regression_columns(
     return LabelledPanel(panel.values[:, columns], panel.times, [names[k] for k in columns])
 
 
+def regression_sides(data: LabelledPanel, intercept: bool) -> tuple[LabelledPanel, LabelledPanel]:
+    """X and y, from the columns that `regression_columns` gives."""
+    xp = namespace(data.values)
+    y, X = data.values[:, :1], data.values[:, 1:]
+    response, *names = data.names if data.names is not None else ()
+    if intercept:
+        X, names = xp.concat([xp.ones_like(y), X], axis=1), ["(intercept)", *names]
+    if not names:
+        raise UsageError("With --no-intercept there must be a predictor.")
+    return LabelledPanel(X, data.times, names), LabelledPanel(y, data.times, [response])
+
+
 def _regression(
     data: LabelledPanel, *, intercept: bool = True, algorithm: str | None = None, **keywords: Any
 ) -> Segmentation:
-    """`regression_breaks` of the first column on the others."""
-    xp = namespace(data.values)
-    y, X, names = data.values[:, 0], data.values[:, 1:], list(data.names or ())[1:]
-    if intercept:
-        X, names = xp.concat([xp.ones_like(y)[:, None], X], axis=1), ["(intercept)", *names]
-    if not names:
-        raise UsageError("With --no-intercept there must be a predictor.")
     if algorithm is not None:
         keywords["method"] = algorithm
-    return cpb.regression_breaks(LabelledPanel(X, data.times, names), y, **keywords)
+    return cpb.regression_breaks(*regression_sides(data, intercept), **keywords)
 
 
 def with_movers(result: Segmentation, values: np.ndarray) -> Segmentation:
@@ -127,7 +132,6 @@ METHODS = {
             own=("response", "predictors", "intercept", "algorithm"),
         ),
     )
-    if hasattr(cpb, method.name)  # TEMP
 }
 
 

@@ -4,6 +4,7 @@ The parsers are strict. A file that surprises them is read cell by cell, to the 
 """
 
 import re
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -107,13 +108,13 @@ def _end_offsets(data: Bytes, start: int) -> tuple[list[int], list[int]]:
     return head, tail
 
 
-def _plan(rows: list[Row], delimiter: str, options: Options) -> Plan:
+def _plan(rows: Sequence[Row], delimiter: str, options: Options) -> Plan:
     width = len(rows[0])
     if any(len(row) != width for row in rows):
         raise ValueError("The rows differ in length.")
     decimal = options.decimal or decimal_mark(rows, delimiter)
     text, dates, absent = [], {}, {""}
-    for index in map(int, sample(range(width)) if width > 200 else range(width)):
+    for index in sample(range(width)) if width > 200 else range(width):
         cells = {row[index] for row in rows}
         unusual = {cell for cell in cells if not _PLAIN[decimal].fullmatch(cell)}
         units = [unit for unit, form in _ISO.items() if all(map(form.fullmatch, cells))]

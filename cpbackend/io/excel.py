@@ -12,7 +12,15 @@ from typing import Any
 from cpbackend.io.numbers import decimal_mark, is_number
 from cpbackend.io.options import Options
 from cpbackend.io.outline import MARGIN, find_outline, sample
-from cpbackend.io.source import Report, choose_part, import_reader, listed, reading, require_size
+from cpbackend.io.source import (
+    ROW_BYTES,
+    Report,
+    choose_part,
+    import_reader,
+    listed,
+    reading,
+    require_size,
+)
 from cpbackend.io.table import Table, from_rows, is_blank
 
 #: A sheet with this many numbers is taken for the table, and later sheets are not opened.
@@ -86,7 +94,7 @@ def _sheet_cells(sheet: Any, options: Options) -> tuple[list[tuple[Any, ...]], l
     rows, lines, size = [], [], 0
     with reading("Excel"):
         for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-            size += 8 * (len(row) + 1)
+            size += ROW_BYTES + 8 * len(row)
             if size > options.max_bytes:
                 break
             if line > options.skip_rows and not is_blank([str(c) for c in row if c is not None]):

@@ -128,7 +128,7 @@ def _without_empty_rows(table: Table, time: tuple[int, ...]) -> Table:
     if not numeric:
         return table
     suspects = np.flatnonzero(np.isnan(table.numbers[:, numeric[-1]]))
-    suspects = suspects[np.isnan(table.numbers[np.ix_(suspects, numeric)]).all(axis=1)]
+    suspects = suspects[np.isnan(table.numbers[suspects][:, numeric]).all(axis=1)]
     unwanted = np.zeros(len(table.numbers), bool)
     column = table.column(time[0])
     dated = holds_dates(column)

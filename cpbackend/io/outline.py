@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cpbackend.inputs.time_axis import is_monotone, mentions_time, time_role
 from cpbackend.io.numbers import is_missing, is_number
 
 Row = Sequence[str]
+T = TypeVar("T")
 
 #: The rows at each end of a file in which a title or a footer is looked for.
 MARGIN = 300
@@ -91,7 +92,7 @@ def find_outline(rows: Sequence[Row]) -> Outline:
     return Outline(header, first - (header is not None), first, stop)
 
 
-def sample(row: Row) -> Row:
+def sample(row: Sequence[T]) -> Sequence[T]:
     """The cells that speak for a row of any length: labels stand at its ends."""
     return row if len(row) <= 40 else [*row[:16], *row[16 : -8 : len(row) // 16], *row[-8:]]
 

@@ -18,6 +18,8 @@ import numpy as np
 
 #: The default limit on a file's size, and on the size of its numbers in memory.
 MAX_BYTES = 10**9
+#: What a row costs in memory, however short, when it is read cell by cell.
+ROW_BYTES = 100
 #: Tables of measurements shrink some tenfold when compressed, and bombs a thousandfold.
 _MAX_RATIO = 200
 _CHUNK = 2**24

@@ -227,7 +227,7 @@ def set_words(table: Table, index: int, cells: np.ndarray, codes: np.ndarray) ->
     if numbers is None:
         table.other[index] = cells[codes]
         if len(cells) < len(codes):
-            table._codes[index] = factorize(factorize(cells)[1][codes])[1]
+            table._codes[index] = factorize(cells)[1][codes]
     else:
         table.numbers[:, index] = numbers[codes]
 

@@ -6,11 +6,9 @@ from typing import IO
 from cpbackend.io import bulk
 from cpbackend.io.delimited import DELIMITERS, find_delimiter, skip_lines, split_rows
 from cpbackend.io.options import Options
-from cpbackend.io.source import Bytes, Report, map_text, require_size, to_utf8
+from cpbackend.io.source import ROW_BYTES, Bytes, Report, map_text, require_size, to_utf8
 from cpbackend.io.table import Table, from_rows
 
-#: What a row costs in memory, however short, when it is read cell by cell.
-_ROW_BYTES = 100
 #: Files that people mistake for tables, by their first bytes.
 _UNREADABLE = {
     rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or has a password. Save it as .xlsx or CSV",
@@ -40,7 +38,7 @@ def read_text(data: bytes, options: Options, report: Report) -> Table:
     table = bulk.read_bulk(data, start, delimiter, options, report)
     if table is None:
         cells = data.count(delimiter.encode(), start) * (delimiter != " ")
-        require_size(8 * cells + _ROW_BYTES * data.count(b"\n"), options.max_bytes, "The table")
+        require_size(8 * cells + ROW_BYTES * data.count(b"\n"), options.max_bytes, "The table")
         rows, lines = split_rows(data[start:], delimiter, options.skip_rows)
         table = from_rows(rows, lines, options, report, delimiter)
     return _reported(table, delimiter, report)
