@@ -55,6 +55,22 @@ FORMS = {
         "Y",
         "01001 01003",
     ),
+    "long, typed in two ways": (
+        "year,k,x|2000,a,1.5|2001,A,2|2002,a.,3|2000,b,4|2001,b,5|2002,b,6",
+        "Y",
+        "a b",
+    ),
+    "long, where case matters": (
+        "year,k,x|2000,a,1.5|2001,a,2|2002,a,3|2000,A,4|2001,A,5|2002,A,6",
+        "Y",
+        "a A",
+    ),
+    "hours past midnight": (
+        "when,a,b|3/9/2024 23:00,1.5,4|3/10/2024 0:00,2,5|3/10/2024 1:00,3,6",
+        "2024-03-09T23:00:00 2024-03-10T00:00:00 2024-03-10T01:00:00",
+        "a b",
+    ),
+    "no header, trailing commas": ("1.5,4,|2,5,|3,6,", None, None),
     "long merged": ("city,year,x|a,2000,1.5|,2001,2|,2002,3|b,2000,4|,2001,5|,2002,6", "Y", "a b"),
     "long with the day of download": (
         "LAST UPDATE,geo,TIME_PERIOD,OBS_VALUE|"
@@ -93,6 +109,8 @@ def test_the_time_and_the_panels_are_found(form):
     ("text", "options", "values"),
     [
         ("x|0,5|1,5|0,25", {}, [[0.5], [1.5], [0.25]]),
+        ('Report|""|x|1.5|""|2', {}, [[1.5], [np.nan], [2]]),
+        ("a,probe|3,1|1,2|4,3|1,4|5,5|9,6", {}, [[3], [1], [4], [1], [5], [9]]),
         ("NA,NA|1.5,2|1,3", {}, [[np.nan, np.nan], [1.5, 2], [1, 3]]),
         ("0,1|1,1|0,1|1,0", {"header": True}, [[1, 1], [0, 1], [1, 0]]),
         ("a,b|1,7|2,3|3,5", {"time": "none"}, [[1, 7], [2, 3], [3, 5]]),

@@ -262,6 +262,7 @@ def _settle_order(fields: Fields, order: str | None, dotted: bool, example: str)
         lambda name: _runs_on(readings[name].labels),
         lambda name: _is_even(readings[name].labels),
         lambda name: name != "ymd",
+        lambda name: "hour" in fields and _is_even(readings[name].labels, "M8[m]"),
     ):
         if len(names) > 1:
             names = [name for name in names if plausible(name)] or names
@@ -279,9 +280,9 @@ def _runs_on(moments: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def _is_even(moments: np.ndarray) -> bool:
+def _is_even(moments: np.ndarray, unit: str = "M8[D]") -> bool:
     """Whether no step is much longer than the shortest, allowing for long weekends."""
-    steps = np.diff(np.unique(moments.astype("M8[D]"))).astype(np.int64)
+    steps = np.diff(np.unique(moments.astype(unit))).astype(np.int64)
     return len(steps) == 0 or bool(steps.max() <= 5 * steps.min())
 
 

@@ -68,16 +68,16 @@ def not_panels(table: Table, columns: list[int]) -> list[int]:
         name = table.names[j].lower()
         if j < LEADING and name and (name in INDEX_NAMES or time_role(name.split()[-1])):
             return is_monotone(table.column(j))
-        return j == 0 and counts_rows(table)
+        return j == 0 and counts_rows(table, j)
 
     suspects = {*table.other, *time_roles(table.names), *range(LEADING)}
     return list(filter(is_bookkeeping, filter(suspects.__contains__, columns)))
 
 
-def counts_rows(table: Table) -> bool:
-    """Whether the first column rises or falls by one at each row, beside other columns."""
-    column = table.numbers[:, 0]
-    if 0 in table.other or len(column) < 3 or len(table.names) == 1 or not is_monotone(column):
+def counts_rows(table: Table, index: int) -> bool:
+    """Whether a column rises or falls by one at each row, beside other columns."""
+    column = table.numbers[:, index]
+    if index in table.other or len(column) < 3 or len(table.names) == 1 or not is_monotone(column):
         return False
     return is_whole(column) and bool((np.abs(np.diff(column)) == 1).all())
 

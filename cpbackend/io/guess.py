@@ -15,13 +15,13 @@ from cpbackend.inputs.time_axis import (
     mentions_time,
     time_columns,
 )
-from cpbackend.io.columns import INDEX_NAMES, is_empty, is_label, names_time, titles
+from cpbackend.io.columns import INDEX_NAMES, counts_rows, is_empty, is_label, names_time, titles
 from cpbackend.io.outline import is_time_header
 from cpbackend.io.table import Table, count_distinct
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})")
-#: Fewer rows could pair two columns off by chance.
-_MIN_CROSSED_ROWS = 6
+#: Fewer rows could count up, or pair two columns off, by chance.
+_MIN_ROWS = 6
 
 
 def find_time(table: Table) -> tuple[int, ...]:
@@ -35,7 +35,11 @@ def find_time(table: Table) -> tuple[int, ...]:
         return ()
     if not is_time_header(table.names) and (time := _crossed_time(table)):
         return time
-    return (first,) if _labels_rows(table, first) else ()
+    if _labels_rows(table, first):
+        return (first,)
+    last = len(table.names) - 1
+    is_long_enough = len(table.numbers) >= _MIN_ROWS
+    return (last,) if table.names[last] and is_long_enough and counts_rows(table, last) else ()
 
 
 def _labels_rows(table: Table, index: int) -> bool:
@@ -56,7 +60,7 @@ def _labels_rows(table: Table, index: int) -> bool:
 def _crossed_time(table: Table) -> tuple[int, ...]:
     """In a long table, times and panels cross: most pairs of them occur, and none twice."""
     rows, width = table.numbers.shape
-    if rows < _MIN_CROSSED_ROWS or not 3 <= width <= LEADING:
+    if rows < _MIN_ROWS or not 3 <= width <= LEADING:
         return ()
     hinted = [j for j in range(width) if mentions_time(table.names[j])]
     if not hinted and not table.other:

@@ -1,9 +1,12 @@
 """The columns that name the panels of a long table, or the rows of one with time across."""
 
+import unicodedata
+
 import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
 from cpbackend.io.columns import is_label
+from cpbackend.io.source import Report, listed
 from cpbackend.io.table import Table, count_distinct, factorize, tidy
 
 
@@ -23,6 +26,29 @@ def panel_columns(table: Table, rest: list[int], rows: np.ndarray, *, spare: boo
         if keys and enough and key_codes(table, keys).max() < most:
             return keys
     return _useful(table, text, rows)
+
+
+def panels_of(
+    table: Table, keys: list[int], rows: np.ndarray, report: Report
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row of each panel, and each row's panel.
+
+    "Ohio" and "OHIO." are one panel, typed in two ways, unless they occur at the same time.
+    """
+    examples, panels = factorize(key_codes(table, keys))
+    if not keys:
+        return examples, panels
+    names = key_names(table, keys, examples)
+    folded = [unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names]
+    kept, merged = factorize(np.array(folded, dtype=object))
+    if len(kept) == len(names):
+        return examples, panels
+    count = rows.max() + 1
+    if count_distinct(merged[panels] * count + rows) < count_distinct(panels * count + rows):
+        return examples, panels
+    strays = np.delete(np.array(names, dtype=object), kept)
+    report(f"Took {listed(strays)} for other spellings of earlier names.")
+    return examples[kept], merged[panels]
 
 
 def identifying(table: Table, candidates: list[int], rows: np.ndarray) -> list[int]:

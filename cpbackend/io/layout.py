@@ -64,7 +64,7 @@ def _down(
     values = numbers_of(table, rest[chosen].tolist())
     source = f"from {titles(table, time)}" if time else "counted from 0"
     report(f"Layout: time down the rows, {source}{remark(times)}.")
-    named = any(table.names) or len(chosen) < len(table.names)
+    named = any(table.names) or len(chosen) < len(rest) + len(time)
     return Grid(values, times, [names[k] for k in chosen.tolist()] if named else None, table.place)
 
 

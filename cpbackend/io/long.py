@@ -12,7 +12,7 @@ from cpbackend.io.columns import (
     report_ignored,
     titles,
 )
-from cpbackend.io.keys import key_codes, key_names, panel_columns
+from cpbackend.io.keys import key_names, panel_columns, panels_of
 from cpbackend.io.options import Options
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report, require_size
@@ -38,7 +38,7 @@ def pivot(
     keys = keys or panel_columns(table, rest, rows, spare=not measures)
     if not keys and not certain:
         return None
-    examples, panels = factorize(key_codes(table, keys))
+    examples, panels = panels_of(table, keys, rows, report)
     if not measures:
         measures = _measures(table, [j for j in rest if j not in keys], panels, examples)
     labels = key_names(table, keys, examples) if keys else [table.title(measures[0])]

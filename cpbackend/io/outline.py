@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -76,7 +77,11 @@ def find_outline(rows: Sequence[Row]) -> Outline:
             return True
         return not is_data(profile) and (not profile.numbers or is_remark(profile))
 
-    first = next(i for i, profile in profiles.items() if is_data(profile))
+    start = 0
+    if width == 1:  # an empty cell could be a gap, but not above the header
+        opening = takewhile(lambda i: not profiles[i].numbers, profiles)
+        start = max((i for i in opening if profiles[i].lead == "text"), default=0)
+    first = next(i for i, profile in profiles.items() if i >= start and is_data(profile))
     if first == 1 and lead == "number" and all(_kind(cell) == "missing" for cell in rows[0]):
         first = 0
     elif first + 2 < len(rows) and _is_split_date(rows[first], rows[first + 1]):
