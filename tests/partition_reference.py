@@ -6,7 +6,7 @@ import numpy as np
 
 
 def rss(Y, points, cov=None):
-    """The residual sum of squares, less what noise of covariance ``cov`` would be expected to add."""
+    """The residual sum of squares, less what noise of covariance ``cov`` is expected to add."""
     Y = np.reshape(Y, (len(Y), -1)).astype(float)
     total = 0.0
     for a, b in pairwise([0, *points, len(Y)]):

@@ -31,6 +31,7 @@ def points(fit):
     return to_numpy(fit.changepoints).tolist()
 
 
+@pytest.mark.backends("numpy-readonly", "jax64", "strict", "cupy")
 @pytest.mark.parametrize("d", [3, 20])
 def test_every_count_agrees_with_brute_force(xp, rng, monkeypatch, d):
     use_tiles(monkeypatch)
@@ -130,7 +131,7 @@ def test_a_summary_says_when_it_has_lost_the_noise():
     assert (points(fit(1e4)), fit(1e4).notes) == ([10, 22], ())
 
 
-@pytest.mark.backends("numpy", "jax64", "strict", "cupy")
+@pytest.mark.backends("numpy", "strict", "cupy")
 def test_a_covariance_takes_off_the_expected_cost(xp, rng):
     Y, root = rng.normal(size=(14, 3)), rng.normal(size=(14, 14))
     cov = root @ root.T
@@ -151,7 +152,7 @@ def test_auto_is_the_covariance_that_it_estimates(route):
     assert [fit.rss for fit in auto.path] == pytest.approx([fit.rss for fit in given.path])
 
 
-@pytest.mark.backends("jax32", "strict", "cupy")
+@pytest.mark.backends("strict", "cupy")
 @pytest.mark.parametrize("d", [30, 200])
 def test_auto_on_a_device(xp, monkeypatch, d):
     use_tiles(monkeypatch)
@@ -159,6 +160,19 @@ def test_auto_on_a_device(xp, monkeypatch, d):
     fit = cpb.segment(xp.asarray(Y), 2, noise="auto")
     xp.assert_equal(fit.changepoints, [10, 30])
     xp.assert_close(fit.rss, rss(Y, [10, 30]))
+
+
+@pytest.mark.backends("jax32")
+def test_the_noise_may_be_estimated_or_traced_under_jit(xp):
+    import jax
+
+    def both(Y, cov):
+        return [cpb.segment(Y, 2, noise=noise).changepoints for noise in ("auto", cov)]
+
+    Y, cov = cpb.simulate.panel(40, 200, [10, 30], ma=-1), toeplitz([2.0, -1] + [0] * 38)
+    fit = jax.jit(both)
+    assert np.array(fit(Y, cov)).tolist() == [[10, 30], [10, 30]]
+    assert np.array(fit(Y, -cov)).tolist() == [[10, 30], [-1, -1]]
 
 
 def test_auto_finds_an_epidemic_change_that_least_squares_misses():

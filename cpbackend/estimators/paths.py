@@ -11,6 +11,12 @@ from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentatio
 from cpbackend.solvers.partition.bellman import Path
 from cpbackend.stats.summary import Summary
 
+BLURRED = Flag(
+    "blurred",
+    "The residuals are so small beside the jumps that rounding in the summary may have moved or "
+    "hidden small changes. Pass the data itself.",
+)
+
 
 def change_count(n_changes: Any, panel: Panel, min_size: int = 1) -> int:
     """``n_changes``, if that many fit."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from cpbackend.backend import Array, engine, is_traced, like, namespace, wide_float
 from cpbackend.capabilities import supports
-from cpbackend.estimators.paths import change_count, path_result, table_remedy
+from cpbackend.estimators.paths import BLURRED, change_count, path_result, table_remedy
 from cpbackend.inputs.arguments import integer, require_memory
 from cpbackend.inputs.conditions import as_covariance, require
 from cpbackend.inputs.gate import Panel, as_panel
@@ -19,11 +19,6 @@ SURPLUS = Flag(
     "surplus",
     "Fewer changes already fit the data exactly, so some of these are arbitrary. See the rss of "
     "the fits in path.",
-)
-BLURRED = Flag(
-    "blurred",
-    "The residuals are so small beside the jumps that rounding in the summary may have moved or "
-    "hidden small changes. Pass the data itself.",
 )
 
 #: A summary is blurred if the residual of a row is under this many times its rounding.

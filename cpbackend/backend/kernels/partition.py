@@ -42,7 +42,7 @@ def levels(Y: np.ndarray, extra: np.ndarray, count: int) -> tuple[np.ndarray, ..
 def _fill(
     Y: np.ndarray, extra: np.ndarray, best: np.ndarray, starts: np.ndarray, closing: np.ndarray
 ) -> None:
-    """``extra`` runs from length n down to 1, so that it is read forwards as the first row moves."""
+    """``extra`` runs from length n down to 1, so it is read forwards as the first row moves."""
     problems, n, d = Y.shape
     columns = np.zeros((d + -d % 2, n + _ROWS))
     distances, pairs = np.empty((_ROWS, n + _ROWS)), np.empty(n)
