@@ -69,8 +69,11 @@ def products(Y: np.ndarray, rounds: int) -> Iterator[Row]:
         "Y @ Y.T": lambda: Y @ Y.T,
         "covariance": partial(cpb.covariance, Y),
         "locate": partial(cpb.locate, Y),
+        "summarize": partial(cpb.summarize, Y),
+        "summarize, on a level of 1e9": partial(cpb.summarize, Y + 1e9),
     }
-    seconds, targets = race(runners, rounds=rounds), {"covariance": 1.5, "locate": 2.0}
+    seconds = race(runners, rounds=rounds)
+    targets = {"covariance": 1.5, "locate": 2.0} | {k: 1.2 for k in runners if "summarize" in k}
     for name, taken in seconds.items():
         yield against(name, taken, seconds["Y @ Y.T"], targets.get(name))
 
@@ -86,6 +89,7 @@ def layouts(Y: np.ndarray, rounds: int) -> Iterator[Row]:
     """Nanoseconds for each value, which should depend little on the shape or the layout."""
     cases = {
         "C order": Y,
+        "on a level of 1e9": Y + 1e9,
         "Fortran order": np.asfortranarray(Y),
         "float32": Y.astype(np.float32),
         "1,000,000 x 4": Y.reshape(-1, 4)[: 10**6],

@@ -124,6 +124,19 @@ def test_jax_rows_in_several_runs_and_their_gradient(xp, rng):
     assert np.vdot(gradient, direction) == pytest.approx(slope, rel=1e-8)
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(("dtype", "tol"), [("f8", 1e-13), ("f4", 1e-5)])
+def test_blocks_with_and_without_a_level_make_one_summary(rng, order, dtype, tol):
+    Y = (rng.normal(size=(20, 100_000)) + 0.3).astype(dtype, order=order)
+    Y[:, 40_000:80_000] += 1000
+    assert np.shares_memory(B.without_level(Y[:, :40_000]), Y)
+    assert not B.without_level(Y[:, 40_000:80_000])[0].any()
+    centred = Y - Y.mean(0, dtype=float)
+    gram, covariance = centred @ centred.T, np.cov(Y)
+    np.testing.assert_allclose(cpb.summarize(Y).gram, gram, atol=tol * gram.max())
+    np.testing.assert_allclose(cpb.covariance(Y), covariance, rtol=10 * tol)
+
+
 def test_a_batch_in_groups_is_its_problems_one_by_one(monkeypatch, rng):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     batch = rng.normal(size=(401, 2, 30, 40))

@@ -14,6 +14,7 @@ from cpbackend.backend.arrays import (
     to_numpy,
     wide_float,
     widen,
+    without_level,
     zeros,
 )
 from cpbackend.backend.choose import BackendUnavailableError, asarray, available_backends
@@ -84,5 +85,6 @@ __all__ = [
     "while_loop",
     "wide_float",
     "widen",
+    "without_level",
     "zeros",
 ]

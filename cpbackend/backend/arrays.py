@@ -85,6 +85,11 @@ def prefix_sum(x: Array, axis: int = -2) -> Array:
     return engine(x).prefix_sum(x, axis)
 
 
+def without_level(block: Array) -> Array:
+    """``block`` less its first row, exactly; NumPy spares the copy if that row is small already."""
+    return engine(block).without_level(block)
+
+
 def median(x: Array) -> Array:
     """The median along the last axis."""
     ordered, size = namespace(x).sort(x, axis=-1, stable=False), x.shape[-1]

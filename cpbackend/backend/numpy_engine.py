@@ -18,7 +18,7 @@ _MIN_WIDTH = 512
 #: In work on one row at a time, wider rows mean less waiting for the GIL, until they leave a
 #: core's cache.
 _ROW_WIDTH = 2**15
-#: The CUSUM of a panel with fewer values is taken in one piece.
+#: With fewer values than this, choosing a plan costs more than it saves.
 _SMALL_SIZE = 2**17
 
 
@@ -40,6 +40,15 @@ class NumpyEngine(Engine):
 
     def prefix_sum(self, x: Array, axis: int) -> Array:
         return sums.accumulate(x, np.empty_like(x), axis)
+
+    def without_level(self, block: Array) -> Array:
+        suits_blas = block.ndim == 2 and min(block.strides) == block.itemsize
+        if suits_blas and block.size >= _SMALL_SIZE:
+            first, last = block[0], block[-1]
+            step = last - first
+            if max(first @ first, last @ last) < step @ step < np.inf:
+                return block
+        return super().without_level(block)
 
     def bridge_norms(self, Y: Array, fused: bool) -> Array:
         n, d = Y.shape[-2:]

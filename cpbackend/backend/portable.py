@@ -68,11 +68,14 @@ class Engine:
     def prefix_sum(self, x: Array, axis: int) -> Array:
         return self.xp.cumulative_sum(x, axis=axis)
 
+    def without_level(self, block: Array) -> Array:
+        return block - block[..., :1, :]
+
     def bridge_norms(self, Y: Array, fused: bool) -> Array:
         return self.sweep(self._norms_of_block, Y, (), tree_add)[0]
 
     def _norms_of_block(self, block: Array) -> tuple[Array, None]:
-        xp, offsets = self.xp, block - block[..., :1, :]
+        xp, offsets = self.xp, self.without_level(block)
         sums = self.prefix_sum(offsets - xp.mean(offsets, axis=-2, keepdims=True), -2)
         return xp.astype(xp.sum(sums * sums, axis=-1), self.wide_float(block)), None
 

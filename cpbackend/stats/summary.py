@@ -15,6 +15,7 @@ from cpbackend.backend import (
     reduce_columns,
     static,
     widen,
+    without_level,
     zeros,
 )
 
@@ -130,7 +131,7 @@ def _identity(block: Array) -> Array:
 
 def _summarise_block(block: Array, *, levels: bool) -> Summary:
     # One exact subtraction removes any offset; the small sum is centred once, after the pass.
-    offsets = block - block[..., :1, :]
+    offsets = without_level(block)
     gram = widen(offsets @ offsets.mT)
     batch, width = block.shape[:-2], block.shape[-1]
     moments = _level_moments(block[..., :1, :], offsets) if levels else None
@@ -145,6 +146,7 @@ def _level_moments(levels: Array, offsets: Array) -> Levels:
     deviations = rest - shift
     narrow = astype(deviations, offsets.dtype)
     sums = widen(offsets @ xp.concat([xp.ones_like(narrow), narrow], axis=-2).mT)
+    sums = sums - sums[..., :1, :]  # `without_level` may have left the first row in
     return Levels(
         mean=(widen(first) + shift)[..., 0],
         scatter=xp.sum(deviations**2, axis=-1),
