@@ -95,6 +95,12 @@ def test_pruning_every_place_is_exact_segmentation(rng, route):
     assert pruned.rss == pytest.approx(exact.rss)
 
 
+def test_the_path_is_pruned_even_if_every_candidate_is_kept():
+    y = cpb.simulate.blocks(sigma=0.1)
+    whole = cpb.ls_tv(y, 30, candidates=30)
+    assert points(whole.path[11]) == points(cpb.ls_tv(y, 11, candidates=30))
+
+
 def test_ls_tv_star_recovers_blocks():
     truth = np.flatnonzero(np.diff(cpb.simulate.blocks())) + 1
     y = cpb.simulate.blocks(sigma=0.05, rng=3)

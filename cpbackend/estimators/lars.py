@@ -93,7 +93,7 @@ def ls_tv(y: Any, n_changes: int, *, candidates: int | None = None) -> Segmentat
     >>> import cpbackend as cpb
     >>> fit = cpb.ls_tv([0, 0, 0, 9, 9, 6], 2)
     >>> fit.changepoints, fit.statistics.round(3)
-    (array([3, 5]), array([12.,  2.]))
+    (array([3, 5]), array([12. ,  1.5]))
     """
     panel = as_panel(y, name="y")
     if panel.d != 1:
@@ -120,7 +120,7 @@ def _fit(
     w = xp.broadcast_to(w, squares.shape)
     values, blur = stop_gradient(narrowed(source, panel.values))
     entries = lars(values, stop_gradient(w), count=steps)
-    path, penalties = reduced_path(values, *entries, count=count, prune=steps > count)
+    path, penalties = reduced_path(values, *entries, count=count, prune=candidates is not None)
     least = blur * xp.max(w, axis=-1)
     flags = {
         PERFECT_FIT: xp.any(path.points[..., -1, :] == panel.n, axis=-1),

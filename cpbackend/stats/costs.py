@@ -54,8 +54,9 @@ def second_differences(matrix: Array) -> Array:
 
 def squared_distances(steps: Array) -> Array:
     """The table of ``|Y[last] - Y[first]|^2``, from the Gram matrix of the steps."""
-    xp = namespace(steps)
-    distances = _triangle_sums(xp.tril(steps) + xp.tril(steps, k=-1))
+    rows = arange(0, steps.shape[-1], steps, steps.dtype)
+    folded = steps * (1 + namespace(steps).sign(rows[:, None] - rows))  # onto its lower triangle
+    distances = _triangle_sums(folded)
     return pad(pad(distances, before=1, axis=-2), after=1)
 
 

@@ -41,8 +41,9 @@ Noise = Literal["white", "auto"] | Array
 
 #: The side of a tile that stays in a core's cache, and of one that is worth a GPU's launch.
 _CPU_TILE, _DEVICE_TILE = 256, 2048
-#: From this many cells in the tables of costs, the kernel repays the loading of Numba.
-_KERNEL_CELLS = 2**26
+#: From this many cells in the tables of costs, the kernel repays the loading of Numba. A cell on
+#: a diagonal tile counts for `_DIAGONAL` more, being that much slower in the portable code.
+_KERNEL_CELLS, _DIAGONAL = 2**27, 8
 
 
 def needs_table(Y: Source, noise: Noise) -> bool:
@@ -60,7 +61,8 @@ def exact_path(Y: Source, noise: Noise, *, count: int, min_size: int) -> Path:
     *batch, n, d = Y.shape
     if not isinstance(noise, str):
         return _in_slices(dense, Y) if noise.ndim == 2 else dense(Y)
-    repays = count > 1 and d <= max(n, _CPU_TILE) and prod(batch) * n * n >= _KERNEL_CELLS
+    cells = prod(batch) * n * (n + _DIAGONAL * min(n, _CPU_TILE))
+    repays = count > 1 and d <= max(n, _CPU_TILE) and cells >= _KERNEL_CELLS
     kernels = fast_kernels("partition", Y) if repays else None
     if kernels is None and (prefers_gram(Y) or n <= _tile_side(Y)):
         return in_groups(partial(_in_slices, dense), Y)
