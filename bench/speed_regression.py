@@ -12,6 +12,7 @@ import numpy as np
 
 import cpbackend as cpb
 from bench.harness import options, peak_bytes, print_table, race, verdict
+from bench.study_regression import distances
 
 Finder = Callable[[np.ndarray, np.ndarray], Sequence[int]]
 OURS = "cpbackend, default"
@@ -73,17 +74,12 @@ def peers() -> dict[str, Finder]:
     return found
 
 
-def distances(found: Sequence[int], truth: np.ndarray) -> np.ndarray:
-    """From each true change to the nearest estimate."""
-    return np.abs(truth[:, None] - np.array([0, *found])).min(axis=1)
-
-
 def against_peers(reps: int, seed: int) -> Iterator[list[Any]]:
     rivals = peers()
     finders = {OURS: ours, "cpbackend, n_blocks=101": partial(ours, n_blocks=101), **rivals}
     samples = [cpb.simulate.regression(5000, "CPL2", rng=seed + i) for i in range(reps)]
     X, y, truth = samples[0]
-    seconds = race({name: partial(find, X, y) for name, find in finders.items()}, rounds=3)
+    seconds = race({name: partial(find, X, y) for name, find in finders.items()}, rounds=5)
     for name, find in finders.items():
         found = [find(X, y) for X, y, _ in samples]
         right = sum(len(points) == len(truth) for points in found)
@@ -107,7 +103,7 @@ def growth(seed: int) -> Iterator[list[Any]]:
 
 
 def on_jax(seed: int) -> Iterator[list[Any]]:
-    for call in range(4):
+    for call in range(2):
         X, y, _ = cpb.simulate.regression(5000, "CPL2", rng=seed + call)
         X, y = (cpb.asarray(data, backend="jax", dtype="float32") for data in (X, y))
         start = time.perf_counter()
@@ -116,7 +112,7 @@ def on_jax(seed: int) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    arguments = options(__doc__, reps=5).parse_args()
+    arguments = options(__doc__, reps=10).parse_args()
     warnings.filterwarnings("ignore", message=".*faster on contiguous arrays")
     print_table(
         "Nine changes (CPL2), n = 5000, q = 3. Target: each peer takes longer than the default",
@@ -133,7 +129,7 @@ def main() -> None:
     )
     if "jax" in cpb.available_backends():
         print_table(
-            "JAX, float32, n = 5000: new data at each call, of which the first compiles",
+            "JAX, float32, n = 5000, which is worked on by the host: new data at each call",
             ["Call", "Seconds", "Changes, of 9"],
             on_jax(arguments.seed),
         )

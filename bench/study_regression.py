@@ -62,6 +62,11 @@ def sample(layout: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
     return cpb.simulate.regression(5000, () if layout == "No change" else layout, rng=rng)
 
 
+def distances(found: Any, truth: np.ndarray) -> np.ndarray:
+    """From each true change to the nearest estimate."""
+    return np.abs(truth[:, None] - np.r_[0, found]).min(axis=1)
+
+
 def simulate(layout: str, reps: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Percentages: of right numbers, by algorithm, and of hits, by change, radius and algorithm."""
     rng, right, errors = np.random.default_rng(seed), [], []
@@ -69,7 +74,7 @@ def simulate(layout: str, reps: int, seed: int) -> tuple[np.ndarray, np.ndarray]
         X, y, truth = sample(layout, rng)
         found = [cpb.regression_breaks(X, y, **how).changepoints for how in ALGORITHMS.values()]
         right.append([len(points) == len(truth) for points in found])
-        errors.append([abs(truth[:, None] - np.r_[0, points]).min(axis=1) for points in found])
+        errors.append([distances(points, truth) for points in found])
     hits = np.transpose(errors, (0, 2, 1))[:, :, None, :] <= np.array(RADII)[:, None]
     return 100 * np.mean(right, axis=0), 100 * hits.mean(axis=0)
 
@@ -93,6 +98,17 @@ def table(layout: str, reps: int, seed: int) -> Iterator[list[str]]:
     # The paper has no figure for CLSMCPDA, which is held to that of LSMCPDA.
     targets = [(count - 30) / 10 for count in (*PAPER_RIGHT[layout], PAPER_RIGHT[layout][0])] + [97]
     yield ["Target", *(f"{t:.1f}, {verdict(s >= t)}" for s, t in zip(right, targets, strict=True))]
+
+
+def wider_predictors(reps: int, seed: int) -> Iterator[list[str]]:
+    """The paper's N(1, 2) may give the standard deviation, as R's ``rnorm`` would take it."""
+    rng = np.random.default_rng(seed)
+    for layout, paper in PAPER_NEAR.items():
+        samples = (cpb.simulate.regression(5000, layout, spread=2, rng=rng) for _ in range(reps))
+        fit = partial(cpb.regression_breaks, **ALGORITHMS["CALMCPDA"])
+        errors = np.array([distances(fit(X, y).changepoints, truth) for X, y, truth in samples])
+        hits = 100 * np.mean(errors[..., None] <= RADII, axis=(0, 1))
+        yield [layout, *beside(hits, np.mean(paper, axis=0)[:, 2])]
 
 
 def cusum_levels(reps: int, seed: int) -> Iterator[list[Any]]:
@@ -134,18 +150,19 @@ def production() -> Iterator[list[Any]]:
     y, X = np.log(data[:, 1]), np.column_stack([np.ones(len(data)), np.log(data[:, 2:])])
 
     def row(name: str, years: Sequence[int], printed: str = "") -> list[Any]:
-        edges = [0, *np.searchsorted(data[:, 0], years), len(y)]
+        edges = [0, *np.searchsorted(data[:, 0], years, side="right"), len(y)]
         parts = [(X[a:b], y[a:b]) for a, b in pairwise(edges)]
         rss = sum(np.sum((v - U @ np.linalg.lstsq(U, v)[0]) ** 2) for U, v in parts)
         return [name, ", ".join(map(str, years)), f"{rss:.4f}", printed]
 
     def ours(name: str, **how: Any) -> list[Any]:
         points = cpb.regression_breaks(X, y, **how).changepoints
-        return row(name, data[points, 0].astype(int).tolist())
+        return row(name, data[points - 1, 0].astype(int).tolist())
 
     yield row("No change", [])
     yield row("Paper, SCAD", [1936, 1942, 1946, 1950], "0.0054")
     yield row("Paper, MCP", [1942, 1958], "0.015")
+    yield row("Worsley, as the paper quotes him", [1942, 1946], "0.011")
     for method in ("scad", "mcp"):
         yield ours(f"{method}, no test, 18 blocks", method=method, test="none", n_blocks=18)
         yield ours(f"{method}, no test", method=method, test="none")
@@ -161,6 +178,11 @@ def main() -> None:
             ["", *ALGORITHMS],
             table(layout, reps, seed + number),
         )
+    print_table(
+        "CALMCPDA with predictors of standard deviation 2: percent of changes within each distance",
+        ["", *map(str, RADII)],
+        wider_predictors(reps, seed),
+    )
     print_table(
         f"`regression_cusum_test` with no change: percent of {2 * reps} runs rejected at 5%",
         ["n", "q", "finite", "limit"],
@@ -181,7 +203,7 @@ def main() -> None:
     )
     print_table(
         "Section 5.2, US production",
-        ["", "First years of new segments", "RSS on these data", "RSS in the paper"],
+        ["", "Last year before each change", "RSS on these data", "RSS in the paper"],
         production(),
     )
 

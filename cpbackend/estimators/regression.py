@@ -55,9 +55,9 @@ def regression_breaks(
         they are, at the edges of blocks.
     n_blocks : int, optional
         Changes should be about two blocks apart or more. By default several numbers are tried,
-        and the fit of least penalised RSS is kept.
+        the fit of least penalised RSS is kept, and a segment that still fails the test is split.
     alpha : float
-        A bound on the chance of reporting a false change.
+        The level for all tests together: about the most that the chance of a false change can be.
     min_size : int, optional
         The fewest rows in a segment; by default ``q + 1``. It does not go with ``test="none"``.
     select_variables : bool
