@@ -32,6 +32,7 @@ TIMES = {
     "zoned": DAYS.tz_localize("Europe/Zurich"),
     "periods": pd.period_range("2001Q1", periods=20, freq="Q"),
     "durations": pd.to_timedelta(range(20), unit="s"),
+    "nanoseconds": pd.to_timedelta(range(20), unit="s").as_unit("ns"),
     "objects": DAYS.date,
     "iso": DAYS.strftime("%Y-%m-%d"),
     "day first": DAYS.strftime("%d/%m/%Y"),

@@ -54,9 +54,10 @@ class Labels:
         return len(self.array)
 
     def __getitem__(self, index: int) -> Any:
-        """One label as a Python object; dates stay NumPy's, whose ``item`` can be an integer."""
+        """One label as a Python object; times stay NumPy's, whose ``item`` can be an integer."""
         label = self.array[index]
-        return label.item() if isinstance(label, np.number | np.str_) else label
+        is_plain = isinstance(label, np.number | np.str_) and label.dtype.kind != "m"
+        return label.item() if is_plain else label
 
     def __eq__(self, other: object) -> bool:
         return other is self or (
