@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -60,12 +61,16 @@ def beside_peers(n: int, d: int, target: int, peers: list[str]) -> Iterator[tupl
         "segment": partial(ours, Y),
         "segment, no Numba": partial(portable, partial(ours, Y)),
     }
+    contenders = [*runners, *peers[:1]]
     runners |= {name: partial(PEERS[name], Y) for name in peers}
 
     def noting(name: str) -> None:
         answers[name] = runners[name]()
 
-    seconds = race({name: partial(noting, name) for name in runners}, rounds=1 if n > 5000 else 3)
+    seconds = race({name: partial(noting, name) for name in contenders}, rounds=3)
+    for name in peers[1:]:  # these are slow, so they run once, warmed up on a small panel
+        PEERS[name](panel(50, 2))
+        seconds[name] = timeit(partial(noting, name), number=1)
     for name, time in seconds.items():
         speedup = seconds.get("ruptures", np.nan) / time
         judged = name not in PEERS and "ruptures" in seconds
@@ -141,7 +146,7 @@ def memory() -> None:
 
 def main() -> None:
     peers = [name for name in PEERS if find_spec(name)]
-    parts = {"exact": partial(exact, peers), "wide": wide, "batches": batches, "memory": memory}
+    parts = {"exact": lambda: exact(peers), "wide": wide, "batches": batches, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     for name in (*PEERS, "numba"):

@@ -34,8 +34,8 @@ def levels(Y: np.ndarray, extra: np.ndarray, count: int) -> tuple[np.ndarray, ..
         _fill(frozen(Y[some]), frozen(extra[some, ::-1]), best[some], starts[some], closing[some])
 
     map_runs(run, range(total))
-    best, starts = (x.swapaxes(0, 1).reshape(count, *batch, n) for x in (best, starts))
-    return best[0], closing.reshape(*batch, n), best[1:], starts[1:]
+    cost, start = (x.swapaxes(0, 1).reshape(count, *batch, n) for x in (best, starts))
+    return cost[0], closing.reshape(*batch, n), cost[1:], start[1:]
 
 
 @_kernel

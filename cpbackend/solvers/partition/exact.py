@@ -1,6 +1,7 @@
 """The exact partitions of a panel, by the route that suits its shape and its library."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from math import inf, prod
 from typing import Literal
@@ -21,6 +22,7 @@ from cpbackend.backend import (
     widen,
     zeros,
 )
+from cpbackend.backend.threads import single_threaded
 from cpbackend.solvers.partition.bellman import Level, Path, trace_back
 from cpbackend.solvers.partition.dense import dense_path
 from cpbackend.solvers.partition.tiled import tiled_levels
@@ -40,7 +42,7 @@ Source = Array | ColumnSource | Summary
 Noise = Literal["white", "auto"] | Array
 
 #: The side of a tile that stays in a core's cache, and of one that is worth a GPU's launch.
-_CPU_TILE, _DEVICE_TILE = 256, 2048
+_CPU_TILE, _DEVICE_TILE = 192, 2048
 #: From this many cells in the tables of costs, the kernel repays the loading of Numba. A cell on
 #: a diagonal tile counts for `_DIAGONAL` more, being that much slower in the portable code.
 _KERNEL_CELLS, _DIAGONAL = 2**27, 8
@@ -69,7 +71,8 @@ def exact_path(Y: Source, noise: Noise, *, count: int, min_size: int) -> Path:
     Y = stop_gradient(Y)
     gains = _excess_gains(autocovariance(Y), n=n) if noise == "auto" else None
     if kernels is None:
-        return _by_tiles(Y, gains, count=count, min_size=min_size, side=_tile_side(Y))
+        with _thread_limit(Y):
+            return _by_tiles(Y, gains, count=count, min_size=min_size, side=_tile_side(Y))
     extra = _extra_costs(Y, gains, min_size)
     opening, closing, *levels = kernels.levels(Y, extra, count)
     return _without_gains(trace_back(opening, Level(*levels), closing, count), gains)
@@ -80,14 +83,20 @@ def _tile_side(Y: Array) -> int:
     return _DEVICE_TILE if launches else _CPU_TILE
 
 
+def _thread_limit(Y: Array) -> AbstractContextManager[None]:
+    """BLAS's threads gain nothing on small products, and on a busy machine wait for each other."""
+    return single_threaded() if Y.shape[-1] <= _CPU_TILE else nullcontext()
+
+
 def _in_slices(solve: Callable[[Array], Path], Y: Array) -> Path:
     """``solve(Y)`` on a few problems at a time, since a table can be far larger than its panel."""
     xp, (*batch, n, d) = namespace(Y), Y.shape
     total, most = prod(batch), max(1, engine(Y).block_size // (8 * n * n))
-    if total <= most or is_traced(Y):
-        return solve(Y)
-    Y = xp.reshape(Y, (total, n, d))
-    paths = [solve(Y[start : min(start + most, total), ...]) for start in range(0, total, most)]
+    with _thread_limit(Y):
+        if total <= most or is_traced(Y):
+            return solve(Y)
+        Y = xp.reshape(Y, (total, n, d))
+        paths = [solve(Y[i : min(i + most, total), ...]) for i in range(0, total, most)]
     return tree_map(lambda *x: xp.reshape(xp.concat(x), (*batch, *x[0].shape[1:])), *paths)
 
 
