@@ -29,8 +29,16 @@ def test_short_and_long_series(shape):
 
 
 def test_one_long_series_is_unbiased():
-    Y = np.stack([panel(4000, 1, ma=-0.8, rng=seed) for seed in range(30)])
-    np.testing.assert_allclose(autocovariance(Y).mean(axis=0)[:3], [1.64, -0.8, 0], atol=0.04)
+    Y = np.stack([panel(4000, 1, ma=-0.4, rng=seed) for seed in range(30)])
+    np.testing.assert_allclose(autocovariance(Y).mean(axis=0)[:3], [1.16, -0.4, 0], atol=0.04)
+
+
+@pytest.mark.parametrize("noise", [{"ma": -1}, {"ar": -0.7}])
+@pytest.mark.parametrize("d", [1, 5])
+def test_a_few_dependent_panels_lose_little_to_least_squares(rng, noise, d):
+    Y = np.stack([panel(100, d, 90, jumps=3 / d**0.5, **noise, rng=rng) for _ in range(300)])
+    auto, standard = (cpb.locate(Y, weights=w).changepoints == 90 for w in ("auto", "standard"))
+    assert auto.mean() > standard.mean() - 0.05
 
 
 def test_the_bandwidth_follows_an_autoregression():

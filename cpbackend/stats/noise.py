@@ -36,6 +36,8 @@ _EVIDENCE = (2.75, 3.25, 3.75, 4.0)
 #: The steepest rise per lag that is put down to changes, in standard deviations of a squared step:
 #: that of one change in ten rows, each just small enough to go unseen.
 _STEEPEST = 0.5
+#: The least long-run variance, in standard errors of the variogram at lag 1.
+_CLEARANCE = 2.0
 #: Distances under this many roundings of the Gram matrix's largest entry count as zero.
 _ROUNDINGS = 32
 
@@ -100,6 +102,9 @@ def banded_autocovariance(distances: Array, *, bandwidth: int | None = None) -> 
     sill = xp.sum(xp.where(lag == band + 1, plateaus, 0.0), axis=-1, keepdims=True)
     covariances = xp.where(lag <= band, (sill - variogram.mean) / 2, 0.0)[..., :-1]
     variance = xp.maximum(sill / 2, _least_variance(covariances))
+    if bandwidth is None:
+        floor = xp.where(band > 0, _guarded_variance(covariances, variogram), 0.0)
+        variance = xp.maximum(variance, floor)
     return unit * xp.concat([variance, covariances], axis=-1)
 
 
@@ -168,7 +173,7 @@ def _fence(steps: Array) -> Array:
 def _between_changes(distances: Array, fence: Array) -> _Variogram:
     """The variogram of the pairs of rows with no step above ``fence`` between them."""
     xp, (lags, steps) = namespace(distances), distances.shape[-2:]
-    cuts = astype(distances[..., 0, :] > fence, xp.float32)
+    cuts = astype(distances[..., 0, :] > fence, distances.dtype)
     piece = pad(pad(prefix_sum(cuts, axis=-1), 1), after=lags, value=-1)
     ends = arange(0, steps, cuts) + arange(1, lags + 1, cuts)[:, None]
     kept = _gather(piece, ends) == piece[..., None, :steps]
@@ -217,6 +222,17 @@ def _least_variance(covariances: Array) -> Array:
     frequency = arange(0, 4 * lags + 1, covariances, covariances.dtype) * (pi / max(1, 4 * lags))
     waves = xp.cos(arange(1, lags + 1, covariances, covariances.dtype)[:, None] * frequency)
     return -2 * xp.min(covariances @ waves, axis=-1, keepdims=True)
+
+
+def _guarded_variance(covariances: Array, variogram: _Variogram) -> Array:
+    """The variance that keeps the long-run variance clear of zero by its sampling error.
+
+    Too small a long-run variance flattens the weights, which draws changes to the middle. Adding
+    variance moves them towards the standard weights instead, and less so the more data there is.
+    """
+    xp = namespace(covariances)
+    error = _ratio(xp.sqrt(variogram.scatter[..., :1]), variogram.pairs[..., :1])
+    return _CLEARANCE * error - 2 * xp.sum(covariances, axis=-1, keepdims=True)
 
 
 def _gather(x: Array, index: Array) -> Array:
