@@ -74,6 +74,8 @@ def panel(Y: Any, weights: Any) -> Array | LabelledPanel:
     """
     labelled = from_frame(Y, "Y")
     values = as_floating(Y if labelled is None else labelled.values, "Y")
+    if 0 in values.shape:
+        raise ValueError(f"Y is empty: its shape is {tuple(values.shape)}.")
     scaled = values * _root_weights(weights, values, values.shape[1:])
     flat = namespace(scaled).reshape(scaled, (scaled.shape[0], -1))
     if labelled is None:

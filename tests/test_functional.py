@@ -90,6 +90,7 @@ def test_the_gradient_of_the_squared_norm_is_the_weighted_curve(xp, rng):
         (lambda: functional.panel(np.ones((5, 3)), np.ones(5)), "shaped like"),
         (lambda: functional.panel(np.ones(3), np.ones(3)), "shaped like"),
         (lambda: functional.panel(np.ones((5, 2)), [1, -1]), "negative"),
+        (lambda: functional.panel(np.ones((0, 2)), [1, 1]), "empty"),
         (lambda: functional.mix(np.ones(5), np.ones(6)), "last axis"),
         (lambda: functional.scores(np.eye(5), 5), "from 1 to 4"),
         (lambda: functional.scores(np.outer(GRID, GRID), 2), "fewer"),
