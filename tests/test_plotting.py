@@ -124,7 +124,7 @@ def test_gaps_stay_gaps(steps):
 
 
 def test_names_and_labels_are_never_formulas(steps):
-    names = ["$\\frac{$", "$5 to $6", "a\nb\x1b", "_x^", "$\\oops$", "long " * 40]
+    names = ["$\\frac{$", "$5 to $6", "a\nb\x1b", np.nan, "$\\oops$", "long " * 40]
     Y = cpb.LabelledPanel(steps, [f"$\\bad{{{i}$" for i in range(40)], names)
     figure = cpb.locate(Y).plot(Y, title="$\\nope$")
     assert b"$\\oops$" in saved(figure)

@@ -8,6 +8,7 @@ import numpy as np
 from cpbackend.backend import UNKNOWN_WIDTH, is_traced, to_numpy
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.inputs.labelled import Labels
 from cpbackend.plotting.overview import overview
 
 if TYPE_CHECKING:
@@ -96,9 +97,13 @@ def _matching_panel(result: "Segmentation", Y: Any) -> Panel:
     widths += [] if result.contributions is None else [result.contributions.shape[-1]]
     if widths and panel.d not in (widths[0], UNKNOWN_WIDTH):
         raise ValueError(f"Y has {panel.d} panels, but the result has {widths[0]}. {remedy}")
-    if None not in (result._names, panel.names) and result._names != panel.names:
+    if result._names and panel.names and _texts(result._names) != _texts(panel.names):
         raise ValueError(f"The panels of Y are not the result's, or not in its order. {remedy}")
     return panel
+
+
+def _texts(names: Labels) -> list[str]:
+    return list(map(str, names.array))  # a name that is NaN would differ from itself
 
 
 def _fitted_values(result: "Segmentation", X: Any, panel: Panel) -> np.ndarray:

@@ -16,7 +16,13 @@ from cpbackend.inputs.labelled import Labels
 from cpbackend.plotting import charts
 from cpbackend.plotting.overview import Overview
 from cpbackend.plotting.style import MUTED, RED, SMALL, caption, lettering, name_axes, plain
-from cpbackend.plotting.timeline import label_changes, label_time, mark_changes, row_texts
+from cpbackend.plotting.timeline import (
+    MAX_LINES,
+    label_changes,
+    label_time,
+    mark_changes,
+    row_texts,
+)
 from cpbackend.tables import printable
 
 if TYPE_CHECKING:
@@ -188,7 +194,7 @@ def _key(result: "Segmentation", view: Overview, has_fit: bool) -> str:
     parts = []
     if view.is_ranked:
         parts.append("Black: a change, dated by the first row after it.")
-        if result.intervals is not None:
+        if result.intervals is not None and len(view.bounds) - 2 <= MAX_LINES:
             parts.append("Amber: its 95% interval.")
     if view.leaders.size:
         fit = "the fitted values" if has_fit else "the mean of each segment"

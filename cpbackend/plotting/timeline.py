@@ -1,6 +1,7 @@
 """The time axis. Rows are evenly spaced whatever their labels, as the methods take them to be."""
 
 from datetime import date
+from typing import Any
 
 import numpy as np
 from matplotlib import dates
@@ -21,7 +22,7 @@ _PVALUE_WIDTH = 10.5
 _ASLANT_WIDTH = 3.0
 _MAX_LABELS = 24
 #: More lines than this would hide the data, so the changes become ticks along the top.
-_MAX_LINES = 60
+MAX_LINES = 60
 _CALENDAR = np.datetime64("0100"), np.datetime64("9900")
 
 
@@ -57,7 +58,7 @@ def mark_changes(
 ) -> None:
     """A line between the two sides of each change, and a band over its interval."""
     across = axes.get_xaxis_transform()
-    if len(points) > _MAX_LINES:
+    if len(points) > MAX_LINES:
         _, distinct = np.unique(points * MAX_COLUMNS // n, return_index=True)
         axes.vlines(points[distinct] - 0.5, 0.96, 1, INK, lw=0.5, transform=across, gid="changes")
         return
@@ -82,11 +83,11 @@ def label_changes(
     axes: Axes, points: np.ndarray, pvalues: np.ndarray | None, n: int, times: Labels | None
 ) -> None:
     """Date the changes above the axes: aslant if need be, and of too many, the surest."""
-    if not 0 < len(points) <= _MAX_LINES:
+    if not 0 < len(points) <= MAX_LINES:
         return
     texts, notes = row_texts(points, times), []
     width, room = 1.12 * max(map(len, texts)) + 1.5, 0.8 * _CHARACTERS / len(points)
-    style = lettering() | {"weight": "bold", "ha": "center"}
+    style: dict[str, Any] = lettering() | {"weight": "bold", "ha": "center"}
     if width > room:
         width = _ASLANT_WIDTH
         style = lettering() | {"rotation": 45, "rotation_mode": "anchor", "ha": "left"}
