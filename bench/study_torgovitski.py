@@ -134,7 +134,29 @@ def white_noise(reps: int, rng: np.random.Generator) -> None:
     print_table(
         'White noise: exact hits of "auto" less "standard", in points; the widest gap of 4 changes',
         ["d", *(f"n = {n}" for n in lengths), "within 5"],
-        map(row, (1, 2, 3, 5, 10, 30, 100, 1000)),
+        map(row, (1, 2, 3, 5, 10, 30, 100, 1000, 10_000)),
+    )
+
+
+def other_noise(reps: int, rng: np.random.Generator) -> None:
+    """Dependence that the paper leaves out: very few panels, and no last lag."""
+
+    def row(kind: str, size: float, d: int) -> list[Any]:
+        if kind == "ar":
+            lags = size ** np.arange(N) / (1 - size**2)
+        else:
+            lags = np.pad([1 + size**2, size], (0, N - 2))
+        jump = 1.5 * (lags[0] * (1 / d + (d * N) ** -0.5)) ** 0.5
+        Y = np.concat(list(batches(2 * reps, N, d, 80, jumps=jump, **{kind: size}, rng=rng)))
+        schemes = ("standard", cpb.weights.exact(toeplitz(lags)), "auto")
+        hits = (cpb.locate(Y, weights=w).changepoints == 80 for w in schemes)
+        return [f"{kind.upper()}({size})", d, *map(share, hits)]
+
+    noises = [("ma", -1), ("ar", 0.5), ("ar", -0.5), ("ar", -0.9)]
+    print_table(
+        f"Other noise: exact hits in {2 * reps} runs; u = 80",
+        ["Noise", "d", "standard", "exact", "auto"],
+        (row(*noise, d) for noise, d in product(noises, (1, 10, 300))),
     )
 
 
@@ -159,7 +181,7 @@ def draw_figure_2(target: Path, rng: np.random.Generator) -> None:
 
 
 def main() -> None:
-    parts = ["2", "3", "4", "5", "7", "white"]
+    parts = ["2", "3", "4", "5", "7", "white", "other"]
     parser = options(__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="figures to run")
     parser.add_argument("--full", action="store_true", help="every d and σ of the paper's grids")
@@ -176,6 +198,8 @@ def main() -> None:
             figure_7(list(range(1, 9)) if flags.full else [1, 2, 4, 8], flags.reps, rng)
         elif part == "white":
             white_noise(flags.reps, rng)
+        elif part == "other":
+            other_noise(flags.reps, rng)
         else:
             figures_3_to_5(int(part), widths, flags.reps, rng)
     if flags.plot:
