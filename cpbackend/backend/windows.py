@@ -4,12 +4,15 @@ An eager library slices. Under a trace the ends are traced too, so the range is 
 windows of one fixed size, filled with zeros past its end.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from cpbackend.backend.arrays import arange, is_traced, namespace
-from cpbackend.backend.control import cond, scan
+from cpbackend.backend.control import cond, fori_loop, scan
 from cpbackend.backend.dispatch import engine
+from cpbackend.backend.threads import map_runs, single_threaded
 from cpbackend.backend.trees import tree_map
 from cpbackend.backend.types import Array, Tree
 
@@ -17,6 +20,9 @@ S = TypeVar("S")
 
 #: A Python int, or what it becomes as a positional argument of a compiled function.
 Index = Any
+
+#: Products with fewer entries than this do not repay starting threads.
+_THREADED = 2**14
 
 
 def tile_shape(x: Array, height: int, width: int) -> tuple[int, int, int]:
@@ -36,6 +42,23 @@ def _on_cpu(x: Array) -> bool:
     if hasattr(x, "devices"):
         return all(device.platform == "cpu" for device in x.devices())
     return isinstance(x.device, str) and x.device == "cpu"
+
+
+def add_products(term: Callable[[Index], Array], count: Index, total: Array) -> Array:
+    """``total + term(0) + ... + term(count - 1)``, where each term takes a matrix product.
+
+    NumPy gives whole terms to threads. BLAS's own threads wait for each other in every product,
+    which on a busy machine takes ten times as long as the product.
+    """
+    if not isinstance(total, np.ndarray):
+        return fori_loop(count, lambda k, total: total + term(k), total)
+
+    def work(some: Sequence[int]) -> Array:
+        with single_threaded():
+            return sum(map(term, some))
+
+    terms = range(count)
+    return sum(map_runs(work, terms) if total.size >= _THREADED else [work(terms)], total)
 
 
 def window(x: Array, start: Index, stop: Index, size: int, axis: int = 0) -> Array:

@@ -13,7 +13,8 @@ from cpbackend.backend import (
     namespace,
     zeros,
 )
-from cpbackend.backend.windows import Index, scan_windows, window
+from cpbackend.backend.threads import single_threaded
+from cpbackend.backend.windows import Index, add_products, scan_windows, window
 from cpbackend.stats.multiplicative import (
     GAUSSIAN_DISPERSION,
     Sequences,
@@ -37,9 +38,10 @@ class Periodograms(Sequences):
         self._length = 2 * half
 
     def means(self, start: int, stop: int, sign: Array = None) -> tuple[Array, Array]:
-        if sign is None:
-            return _signs_and_means(self.values, start, stop)
-        return sign, pair_products(self.values, sign, start, stop, 0)
+        with single_threaded():  # see `add_products`
+            if sign is None:
+                return _signs_and_means(self.values, start, stop)
+            return sign, pair_products(self.values, sign, start, stop, 0)
 
     def dispersions(self, start: int, stop: int, sign: Array, mean: Array) -> Array:
         lags = max(1, min(max(_LAGS, self._length), (stop - start) // 4))
@@ -113,10 +115,10 @@ def _dispersions(
     xp = namespace(w)
     variance = xp.where(mean > 0, mean, xp.inf)
 
-    def add_lag(k: Index, total: Array) -> Array:
-        return total + 2 * (pair_products(w, sign, start, stop, k + 1) / variance) ** 2
+    def both_lags(k: Index) -> Array:
+        return 2 * (pair_products(w, sign, start, stop, k + 1) / variance) ** 2
 
-    dependence = fori_loop(lags, add_lag, xp.ones_like(mean))
+    dependence = add_products(both_lags, lags, xp.ones_like(mean))
     rows, n = window(w, start, stop, w.shape[0]), stop - start
     excess = _excess_kurtosis(rows, n, lags, xp.linalg.diagonal(dependence))
     # The coefficients that one outlier moves: 1 for the steps of a walk, ``length`` in white noise.
