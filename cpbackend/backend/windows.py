@@ -30,7 +30,7 @@ def tile_shape(x: Array, height: int, width: int) -> tuple[int, int, int]:
     if not _on_cpu(x):
         values, sequences, longest = engine(x).block_size // 4, 2**16, 512
     elif engine(x).compiles_shapes:  # every tile is full size, so short rows waste less
-        values, sequences, longest = 2**16, 2**11, 64
+        values, sequences, longest = 2**18 // x.dtype.itemsize, 2**11, 64
     else:  # NumPy broadcasts a row of thousands twice as fast as a shorter one
         values, sequences, longest = 2**16, 2**13, 512
     columns = min(width, longest if height > 1 else sequences)

@@ -14,7 +14,7 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.backend.threads import single_threaded
-from cpbackend.backend.windows import Index, add_products, scan_windows, window
+from cpbackend.backend.windows import Index, add_products, window
 from cpbackend.stats.multiplicative import (
     GAUSSIAN_DISPERSION,
     Sequences,
@@ -75,14 +75,16 @@ def pair_products(x: Array, sign: Array, start: Index, stop: Index, lag: Index) 
 def _products(x: Array, start: Index, stop: Index, lag: Index) -> Array:
     """``x[start : stop - lag].T @ x[start + lag : stop]`` over the length of the segment."""
     n, p = x.shape
-    size = min(n, max(128, n // 16)) if is_traced(start) else n
+    if not is_traced(start):
+        return x[start : stop - lag, :].T @ x[start + lag : stop, :] / (stop - start)
+    size = min(n, max(96, n // 12))
 
-    def step(total: Array, first: Index) -> tuple[Array, None]:
-        early = window(x, first, stop - lag, size)
-        return total + early.T @ window(x, first + lag, stop, size), None
+    def add_window(k: Index, total: Array) -> Array:
+        first = start + k * size
+        return total + window(x, first, stop - lag, size).T @ window(x, first + lag, stop, size)
 
-    total, _ = scan_windows(step, zeros((p, p), x), start, stop - lag, size=size, longest=n)
-    return total / (stop - start)
+    count = (stop - lag - start + size - 1) // size
+    return fori_loop(count, add_window, zeros((p, p), x)) / (stop - start)
 
 
 def _of_pairs(products: Array, sign: Array) -> Array:
