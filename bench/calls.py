@@ -79,7 +79,9 @@ CALLS = {
     "sbs": Call(lambda Y: cpb.sbs(Y**2), _fit(), bursts),
     "sbs_mvts": Call(cpb.sbs_mvts, _fit(), bursts),
     "regression_breaks": Call(
-        lambda Z: cpb.regression_breaks(Z[:, 1:], Z[:, 0]), _fit("coefficients"), regression
+        lambda Z: cpb.regression_breaks(Z[:, 1:], Z[:, 0], alpha=0.001),
+        _fit("coefficients"),
+        regression,
     ),
     "regression_cusum_test": Call(
         lambda Z: cpb.regression_cusum_test(Z[:, 1:], Z[:, 0]), ("statistic",), regression

@@ -20,6 +20,9 @@ _MIN_WIDTH = 512
 _ROW_WIDTH = 2**15
 #: With fewer values than this, choosing a plan costs more than it saves.
 _SMALL_SIZE = 2**17
+#: Of a stream, the most blocks that are read at once, and that are held by all threads together.
+_BLOCKS_IN_A_READ = 5
+_BLOCKS_IN_FLIGHT = 30
 
 
 class NumpyEngine(Engine):
@@ -36,7 +39,9 @@ class NumpyEngine(Engine):
         return np.asarray(x)
 
     def transfer_size(self, beside: Array) -> int:
-        return 2 * self.block_size
+        # Longer reads are cheaper, but each thread holds one, and two more are under way.
+        blocks = _BLOCKS_IN_FLIGHT // (thread_count() + 2)
+        return min(max(blocks, 1), _BLOCKS_IN_A_READ) * self.block_size
 
     def prefix_sum(self, x: Array, axis: int) -> Array:
         return sums.accumulate(x, np.empty_like(x), axis)

@@ -35,14 +35,17 @@ def accumulate(x: np.ndarray, out: np.ndarray, axis: int) -> np.ndarray:
     """Write the running sums of ``x`` to ``out``, which may be ``x``."""
     n = x.shape[axis]
     dtype = sum_dtype(x, n)
-    across_rows = axis % x.ndim != x.ndim - 1 and rows_are_contiguous(x) and dtype == x.dtype
+    if dtype != x.dtype:  # given `out`, NumPy would first cast what it holds, and may warn of it
+        out[...] = np.cumsum(x, axis=axis, dtype=dtype)
+        return out
+    across_rows = axis % x.ndim != x.ndim - 1 and rows_are_contiguous(x)
     if not (across_rows and x.size >= LONG_ROW * n > 0):
         in_pairs = dtype == np.float64 and x.shape[-1] % 2 == 0 and rows_are_contiguous(out)
         if across_rows and in_pairs:
             # Each addition waits for the last, and a complex one serves two columns.
             np.cumsum(x.view(np.complex128), axis=axis, out=out.view(np.complex128))
             return out
-        return np.cumsum(x, axis=axis, dtype=dtype, out=out)
+        return np.cumsum(x, axis=axis, out=out)
     rows, sums = x.swapaxes(axis, 0), out.swapaxes(axis, 0)
     sums[0] = rows[0]
     for before, row, after in zip(sums, rows[1:], sums[1:], strict=False):

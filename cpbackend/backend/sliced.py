@@ -25,6 +25,10 @@ class SlicedStream(Stream):
         limit = max(self._width, MAX_HELD_BYTES // (n * self._dtype.itemsize))
         self._width = min(max(1, self._width // chunk) * chunk, limit)
 
+    def _fingerprint(self, block: np.ndarray) -> int:
+        # A .npy file notices by itself that it has changed, which saves reading each block again.
+        return 0 if isinstance(self._source, NpyFile) else super()._fingerprint(block)
+
     def _loaders(self) -> Iterator[Loader]:
         for start in range(0, self.shape[1], self._width):
             stop = min(start + self._width, self.shape[1])

@@ -48,6 +48,9 @@ class Stream(ColumnSource):
     def _loaders(self) -> Iterator[Loader]:
         """One pass, in blocks of ``_width`` columns. This runs on the caller's thread."""
 
+    def _fingerprint(self, block: np.ndarray) -> int:
+        return fingerprint(block)
+
     def sweep(self, kernel: Kernel, args: Sequence[Tree], merge: Merge) -> tuple[Tree, Tree]:
         def compute(block: Array) -> tuple[Tree, Tree]:
             return self._engine.sweep(kernel, block, args, merge)
@@ -64,7 +67,7 @@ class Stream(ColumnSource):
         def work(load: Loader) -> _Outcome:
             block = load()
             with cores:
-                return fingerprint(block), block.shape[1], compute(block)
+                return self._fingerprint(block), block.shape[1], compute(block)
 
         return map_ahead(work, self._loaders(), thread_count() + 1)
 
@@ -72,7 +75,7 @@ class Stream(ColumnSource):
         """One thread reads ahead while the device computes."""
 
         def read(load: Loader) -> tuple[int, np.ndarray]:
-            return fingerprint(block := load()), block
+            return self._fingerprint(block := load()), block
 
         part = None
         with closing(map_ahead(read, self._loaders(), 1)) as blocks:

@@ -145,7 +145,8 @@ def _level_moments(levels: Array, offsets: Array) -> Levels:
     shift = xp.mean(rest, axis=-1, keepdims=True)
     deviations = rest - shift
     narrow = astype(deviations, offsets.dtype)
-    sums = widen(offsets @ xp.concat([xp.ones_like(narrow), narrow], axis=-2).mT)
+    # BLAS takes two products with a vector several times faster than one with two columns.
+    sums = widen(xp.concat([offsets @ v.mT for v in (xp.ones_like(narrow), narrow)], axis=-1))
     sums = sums - sums[..., :1, :]  # `without_level` may have left the first row in
     return Levels(
         mean=(widen(first) + shift)[..., 0],
