@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs bench test-lowest compile-a100
 
 demo: .venv/plot.installed
-	$(BIN)/cpbackend detect cpbackend/datasets/employment.csv --method locate
+	$(BIN)/cpbackend detect cpbackend/datasets/employment.csv --plot demo.png
 
 test: .venv/test.installed
 	$(BIN)/pytest -n auto
@@ -13,7 +13,19 @@ lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-cache
+
+docs: .venv/plot.installed
+	$(BIN)/python -m docs.generate
+
+bench: .venv/bench.installed
+	for script in bench/speed_*.py; do $(BIN)/python -m bench.$$(basename $$script .py) || exit; done
+
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct -e ".[test]"
+	.venv-lowest/bin/pytest -n auto
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

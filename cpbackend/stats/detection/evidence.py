@@ -13,9 +13,9 @@ from cpbackend.stats.detection.effects import Observed
 from cpbackend.stats.detection.noise import Noise, stationary_gain
 from cpbackend.stats.detection.windows import Windows
 
-#: Overlapping windows act as this many independent tests for each row, in one panel and in very
-#: many, whose summed squares overlap less. Set by simulation.
-_TESTS_PER_ROW = (3.0, 7.0)
+#: Overlapping windows act as this many independent tests for each row and each doubling of their
+#: length: in one panel, and in very many, whose summed squares overlap less. Set by simulation.
+_TESTS_PER_ROW = (0.55, 1.3)
 #: Estimated units bias the expected gain by up to about this over n, which no d averages away.
 _BIAS = 1.0
 #: A drift is excused this many times its expected gain.
@@ -89,7 +89,8 @@ def evidence(channels: Channels, noise: Noise, seen: Comparison) -> Array:
     sample = noise.rows * xp.where(is_suspect, 2.0, channels.dimension)
     known = xp.maximum(sample * thinning / (1 + 2 * xp.minimum(noise.memory, size - 0.5)), 0.5)
     one, many = _TESTS_PER_ROW
-    tests = (many - (many - one) / channels.dimension) * channels.n / xp.sqrt(1 + size / 8)
+    per_row = (many - (many - one) / channels.dimension) * math.log2(channels.n)
+    tests = per_row * channels.n / xp.sqrt(1 + size / 8)
     found = f_surprise(excess, freedom * thinning, known)
     found = xp.minimum(found, _most_surprise(channels, left, right))
     found -= xp.log(tests) + xp.log(channels.multiplicity)
