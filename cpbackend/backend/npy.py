@@ -64,7 +64,7 @@ class NpyFile:
 
     def _fill(self, file: FileIO, out: np.ndarray, position: int) -> None:
         file.seek(self._offset + position * out.itemsize)
-        rest = memoryview(out.reshape(-1).view(np.uint8))
+        rest = out.reshape(-1).view(np.uint8).data
         while rest and (count := file.readinto(rest)):  # `_examine` reports a file that ends early
             rest = rest[count:]
 
