@@ -27,6 +27,11 @@ test-lowest:
 	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct -e ".[test]"
 	.venv-lowest/bin/pytest -n auto
 
+compile-a100:
+	$(PYTHON) -m venv .venv-a100
+	.venv-a100/bin/python -m pip install --quiet . jax==0.10.2 jax-cuda13-plugin==0.10.2 nvidia-cuda-nvcc
+	.venv-a100/bin/python -m bench.compile_a100
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 

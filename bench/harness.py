@@ -17,11 +17,16 @@ def options(description: str | None, *, reps: int = 100) -> argparse.ArgumentPar
 
 
 def race(runners: Mapping[str, Callable[[], Any]], *, rounds: int = 7) -> dict[str, float]:
-    """Median seconds of each runner after a warm-up, taking turns so that drift hits all alike."""
+    """Median seconds of each runner after a warm-up, taking turns so that drift hits all alike.
+
+    A short run is made twice in a row and timed the second time, since an idle core wakes slowly.
+    """
     times: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds + 1):
         for name, run in runners.items():
             time.sleep(0.15)  # lets the last runner's BLAS threads stop spinning
+            if times[name] and times[name][-1] < 0.5:
+                run()
             start = time.perf_counter()
             run()
             times[name].append(time.perf_counter() - start)

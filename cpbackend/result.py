@@ -203,9 +203,9 @@ class Segmentation:
         --------
         >>> import cpbackend as cpb
         >>> Y = np.random.default_rng(0).normal(size=(60, 100))
-        >>> Y[40:, 7] += 5
+        >>> Y[40:, 7] += 9.5
         >>> [(mover.panel, round(mover.jump)) for mover in cpb.detect(Y).movers(40, top=1)]
-        [(7, 5)]
+        [(7, 9)]
         """
         return tables.movers(self, change, top)
 

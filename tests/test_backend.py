@@ -82,7 +82,7 @@ def test_prefix_sum_is_cumsum(xp, rng, shape):
         xp.assert_close(B.prefix_sum(xp.asarray(x), axis), np.cumsum(x, axis))
 
 
-PLANS = [(9, 70_001), (40_003, 4), (50_001, 3), (700, 300), (1100, 1200), (330, 50, 50)]
+PLANS = [(9, 70_001), (70_003, 4), (90_001, 3), (700, 300), (1100, 1200), (330, 50, 50)]
 
 
 @pytest.mark.parametrize("shape", PLANS)
@@ -99,6 +99,18 @@ def test_every_plan_of_the_cusum_keeps_its_digits(monkeypatch, rng, shape, fused
             for view in (Y, np.asfortranarray(Y), Y[..., ::-1]):
                 actual = B.bridge_norms(view, fused=fused)
                 np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * expected.max())
+
+
+@pytest.mark.backends("jax64")
+def test_the_wide_plans_of_jax_keep_their_digits(xp, rng):
+    noise = rng.normal(size=(60, 20_000))
+    for level in (0, 10, 1e9):
+        Y = noise + level
+        xp.assert_close(B.bridge_norms(xp.asarray(Y)), direct_norms(Y))
+    assert not cpb.cusum(xp.asarray(np.full_like(noise, 0.1))).any()
+    noise[5, 7] = np.inf
+    with pytest.raises(ValueError, match="infinite"):
+        cpb.cusum(xp.asarray(noise))
 
 
 @pytest.mark.parametrize("shape", PLANS)

@@ -100,7 +100,7 @@ def test_the_cluster_listens_on_the_loopback_alone(client):
 
 
 def test_only_summaries_travel_between_workers(client, made_on_workers):
-    Y = made_on_workers.compute(scheduler="sync")
+    Y = made_on_workers.compute()
     spread = made_on_workers.persist()
     distributed.wait(spread)
     assert all(client.has_what().values())
@@ -134,6 +134,6 @@ def test_a_worker_killed_in_the_middle_leaves_the_answer_unchanged(
 
     found = cpb.locate(made_on_workers.map_blocks(die_once, meta=np.empty((0, 0))))
     assert note.exists()
-    expected = cpb.locate(made_on_workers.compute(scheduler="sync"))
+    expected = cpb.locate(made_on_workers.compute())
     np.testing.assert_allclose(found.statistic, expected.statistic)
     assert found.changepoints == [13]

@@ -10,9 +10,13 @@ from cpbackend.backend.types import Array
 #: From this many elements in a row, a scan over rows beats XLA's `cumsum`.
 _LONG_ROW = 64
 #: Rows this long are shared among XLA's threads, and still stay in the cache.
-_ROW_SIZE = 2**17
+_ROW_SIZE = 2**19
 #: Rows that one step adds to the column sums, which spares writing these out after each.
 _UNROLL = 10
+#: From this many columns, sparing a row's subtractions repays compiling a second plan.
+_WIDE = 2**14
+#: The level that may stay in the sums of that plan, in multiples of the data's variation.
+_HARMLESS_LEVEL = 8.0
 
 
 def suits_rows(x: Array, axis: int) -> bool:
@@ -30,20 +34,41 @@ def prefix_sum_by_rows(x: Array, axis: int) -> Array:
 
 def norms_by_rows(Y: Array) -> Array:
     """`bridge_norms` in two reads. Rows are read where they lie, since a block would be a copy."""
+    if Y.ndim > 2 or Y.dtype != jnp.float64 or not _WIDE <= Y.shape[1] <= 8 * _ROW_SIZE:
+        return _centred_blocks(Y)
+    first, step = Y[0], Y[-1] - Y[0]
+    harmless = first @ first <= _HARMLESS_LEVEL**2 * (step @ step)
+    return lax.cond(harmless, _expanded_norms, _centred_blocks, Y)
+
+
+def _expanded_norms(Y: Array) -> Array:
+    """``|S - i m|²`` multiplied out, for plain running sums S. A level would cancel in it."""
+    n = len(Y)
+
+    def step(running: Array, row: Array) -> tuple[Array, Array]:
+        running = running + row
+        return running, jnp.vecdot(running, running)
+
+    total, squares = lax.scan(step, jnp.zeros_like(Y[0]), Y)
+    share = jnp.arange(1, n + 1) / n
+    return jnp.abs(squares - 2 * share * jnp.cumsum(Y @ total) + share**2 * squares[-1])
+
+
+def _centred_blocks(Y: Array) -> Array:
     d = Y.shape[-1]
     width = max(_LONG_ROW, _ROW_SIZE // prod(Y.shape[:-2]))
     head = (d - 1) % width + 1
-    total = _norms_of_columns(Y, 0, head)
+    total = _centred_norms(Y, 0, head)
     if head == d:
         return total
 
     def add(total: Array, start: Array) -> tuple[Array, None]:
-        return total + _norms_of_columns(Y, start, width), None
+        return total + _centred_norms(Y, start, width), None
 
     return lax.scan(add, total, jnp.arange(head, d, width))[0]
 
 
-def _norms_of_columns(Y: Array, start: Array, width: int) -> Array:
+def _centred_norms(Y: Array, start: Array, width: int) -> Array:
     *batch, n, _ = Y.shape
 
     def row(i: Array) -> Array:

@@ -15,11 +15,13 @@ from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
 
 #: Blocks stay this wide however long the panel is, or their Gram products lose BLAS's speed.
 _MIN_WIDTH = 512
-#: In work on one row at a time, wider rows mean less waiting for the GIL, until they leave a
-#: core's cache.
-_ROW_WIDTH = 2**15
+#: In work on one row at a time: the least width that repays a thread's waits for the GIL, and the
+#: most that stays in the cache.
+_ROW_WIDTHS = (2**14, 2**17)
 #: With fewer values than this, choosing a plan costs more than it saves.
 _SMALL_SIZE = 2**17
+#: A long panel with fewer columns than this is cut in time.
+_THIN = 2048
 #: Of a stream, the most blocks that are read at once, and that are held by all threads together.
 _BLOCKS_IN_A_READ = 5
 _BLOCKS_IN_FLIGHT = 30
@@ -61,7 +63,7 @@ class NumpyEngine(Engine):
         if fused and (kernels := fast_kernels("bridge", Y)) and kernels.suits(Y):
             return self._sum_over_blocks(lambda block: kernels.bridge_norms(block, dtype), Y)
         if Y.ndim == 2 and Y.size >= _SMALL_SIZE:
-            if d < min(n, sums.STRETCH // sums.SHORT_ROW):
+            if d < min(n, _THIN):
                 return sums.norms_by_stretches(Y)
             if dtype == Y.dtype and sums.rows_are_contiguous(Y):
                 return self._wide_norms(Y)
@@ -73,9 +75,9 @@ class NumpyEngine(Engine):
                 return sums.norms_by_rows(block)
             return self._sum_over_blocks(sums.norms_at_once, block)
 
-        count = -(-Y.shape[1] // _ROW_WIDTH)
-        if count > 1:
-            count += -count % min(count, thread_count())  # as many for each thread
+        d, (least, most) = Y.shape[1], _ROW_WIDTHS
+        threads = max(1, min(thread_count(), d // least))
+        count = threads * -(-d // (threads * most))
         blocks = np.array_split(Y, count, axis=1)
         return reduce(np.add, map_runs(lambda some: reduce(np.add, map(norms, some)), blocks))
 

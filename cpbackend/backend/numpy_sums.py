@@ -20,7 +20,7 @@ _FLOAT32_TERMS = 1024
 #: By the bytes in a float, the level that may stay in a sum, in multiples of the data's variation.
 _HARMLESS_LEVEL = {4: 8.0, 8: 4096.0}
 #: A long panel is cut in time into stretches of about this many values, which stay in the cache.
-STRETCH = 2**15
+STRETCH = 2**17
 
 
 def sum_dtype(x: np.ndarray, terms: int) -> DType:

@@ -16,7 +16,7 @@ from cpbackend.solvers.regression.penalties import Lasso, Mcp, Scad
 from cpbackend.solvers.regression.split_tests import chi2_quantile
 from cpbackend.solvers.regression.windows import Window, Windows
 
-CONCAVE_PENALTIES = {"scad": Scad, "mcp": Mcp}
+CONCAVE_PENALTIES: dict[str, type[Scad | Mcp]] = {"scad": Scad, "mcp": Mcp}
 
 
 def block_edges(n: int, count: int) -> list[int]:
