@@ -63,6 +63,13 @@ def refreshed(page: str) -> str:
     return re.sub(pattern, lambda _: f"{opening}\n{part()}\n{closing}", text, flags=re.DOTALL)
 
 
+def draw_picture() -> None:
+    jobs = cpb.datasets.employment()
+    figure = cpb.detect(jobs).plot(jobs, top=2, title="US employment growth by sector")
+    figure.savefig(DOCS / "employment.png", dpi=90)
+
+
 if __name__ == "__main__":
+    draw_picture()
     for page in PARTS:
         (DOCS / page).write_text(refreshed(page), encoding="utf-8")

@@ -32,7 +32,7 @@ def tile_shape(x: Array, height: int, width: int) -> tuple[int, int, int]:
     elif engine(x).compiles_shapes:  # every tile is full size, so short rows waste less
         values, sequences, longest = 2**18 // x.dtype.itemsize, 2**11, 64
     else:  # NumPy broadcasts a row of thousands twice as fast as a shorter one
-        values, sequences, longest = 2**16, 2**13, 512
+        values, sequences, longest = 2**17, 2**13, 512
     columns = min(width, longest if height > 1 else sequences)
     rows = min(-(-height // 4), sequences // columns)
     return min(x.shape[0], values // (rows * columns)), rows, columns
