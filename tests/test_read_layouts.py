@@ -191,7 +191,7 @@ def test_the_world_bank_file_as_downloaded(shared_data):
     import pandas as pd
 
     path = shared_data / "worldbank_gdp_growth_raw.csv"
-    frame = pd.read_csv(path, skiprows=4, index_col=0, float_precision="round_trip")
-    frame = frame.loc[:, "1961":"2023"].dropna(how="all").T
+    frame = pd.read_csv(path, skiprows=4, index_col=0, dtype=str)
+    frame = frame.loc[:, "1961":"2023"].map(float).dropna(how="all").T
     assert_clean(cpb.read_panel(path), values=frame, times=frame.index, names=list(frame))
     assert "3,173 missing values" in report_of(path.read_bytes())

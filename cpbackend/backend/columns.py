@@ -5,9 +5,11 @@ Threads, GPU-sized blocks, files, clusters and shards are all this one reduction
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
+
+import numpy as np
 
 from cpbackend.backend.dispatch import engine, is_array
 from cpbackend.backend.trees import tree_add
@@ -17,6 +19,7 @@ R = TypeVar("R")
 
 #: The width of a source that cannot know it before a pass: as wide as may be.
 UNKNOWN_WIDTH = sys.maxsize
+_HOST_BLOCK = 2**21
 
 
 class ColumnSource(ABC):
@@ -34,6 +37,10 @@ class ColumnSource(ABC):
     @abstractmethod
     def sweep(self, kernel: Kernel, args: Sequence[Tree], merge: Merge) -> tuple[Tree, Tree]:
         """Do what `sweep` does for an array."""
+
+    @abstractmethod
+    def host_blocks(self) -> Iterator[np.ndarray]:
+        """Do what `host_blocks` does for an array."""
 
 
 def sweep(
@@ -73,6 +80,15 @@ def in_groups(function: Callable[[Array], R], Y: Array | ColumnSource) -> R:
     NumPy gives groups of problems to threads, so that each group's work stays in the cache.
     """
     return engine(Y).in_groups(function, Y) if is_array(Y) else function(Y)
+
+
+def host_blocks(Y: Array | ColumnSource) -> Iterator[np.ndarray]:
+    """An ``(n, d)`` panel on the host in consecutive blocks, for work that needs their order."""
+    if isinstance(Y, ColumnSource):
+        return Y.host_blocks()
+    (n, d), to_numpy = Y.shape, engine(Y).to_numpy
+    width = max(1, _HOST_BLOCK // n)
+    return (to_numpy(Y[:, start : min(start + width, d)]) for start in range(0, d, width))
 
 
 def bridge_norms(Y: Array | ColumnSource, *, fused: bool = False) -> Array:

@@ -1,6 +1,6 @@
 """Dask arrays. Each chunk is reduced where it lives, and only the results travel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -55,6 +55,11 @@ class DaskSource(ColumnSource):
             )
         self._fingerprint = mark
         return result
+
+    def host_blocks(self) -> Iterator[np.ndarray]:
+        array = _whole_in_time(self._array)
+        for index in np.flatnonzero(array.chunks[1]).tolist():
+            yield to_numpy(array.blocks[:, index].compute())
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,11 @@ class Stream(ColumnSource):
         with closing(run(compute)) as outcomes, closing(self._checked(outcomes)) as parts:
             return self._engine.join(parts, merge)
 
+    def host_blocks(self) -> Iterator[np.ndarray]:
+        blocks = (load() for load in self._loaders())
+        outcomes = ((self._fingerprint(block), block.shape[1], (None, block)) for block in blocks)
+        return (block for _, block in self._checked(outcomes))
+
     def _on_host(self, compute: Kernel) -> _Outcomes:
         """Each thread reads a block and computes on it, while a spare one reads ahead."""
         cores = threading.Semaphore(thread_count())

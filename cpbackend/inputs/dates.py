@@ -14,6 +14,8 @@ import numpy as np
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
+_DAY = np.timedelta64(1, "D")
+
 
 class Times(NamedTuple):
     """The time of each row."""
@@ -138,7 +140,7 @@ def calendar(year: np.ndarray, month: np.ndarray, day: np.ndarray | None = None)
     _require((month >= 1) & (month <= 12))
     keys = months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     if day is not None:
-        keys = months.astype("M8[D]") + (day - 1)
+        keys = months.astype("M8[D]") + (day - 1) * _DAY
         _require(keys.astype("M8[M]") == months)
     return Times(keys, keys)
 
@@ -148,8 +150,8 @@ def parts_of_years(year: np.ndarray, part: np.ndarray, letter: str) -> Times:
     count = {"H": 2, "Q": 4, "W": 53}[letter]
     _require((part >= 1) & (part <= count))
     if letter == "W":
-        fourth = (year - 1970).astype("M8[Y]").astype("M8[D]") + 3  # always in week 1
-        keys = fourth - (fourth.astype(np.int64) + 3) % 7 + 7 * (part - 1)
+        fourth = (year - 1970).astype("M8[Y]").astype("M8[D]") + 3 * _DAY  # always in week 1
+        keys = fourth + (7 * (part - 1) - (fourth.astype(np.int64) + 3) % 7) * _DAY
         suffix = np.strings.add("-W", np.strings.zfill(part.astype(str), 2))
     else:
         keys = ((year - 1970) * count + part - 1).astype(f"M8[{12 // count}M]")

@@ -84,5 +84,6 @@ def _rows_of(times: Times, bound: Any, option: str, options: Options) -> slice:
             f"{option}={text!r} is not a time like those of the file, such as {times.labels[0]}."
         ) from None
     assert period is not None
-    edges = np.concatenate([period, period + 1]).astype("M8[us]")
+    following = (period.astype(np.int64) + 1).astype(period.dtype)
+    edges = np.concatenate([period, following]).astype("M8[us]")
     return slice(*keys.astype("M8[us]").searchsorted(edges))

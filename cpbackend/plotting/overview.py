@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cpbackend.backend import to_numpy
-from cpbackend.backend.host_blocks import host_blocks
+from cpbackend.backend import host_blocks, to_numpy
 from cpbackend.inputs.gate import Panel
 
 if TYPE_CHECKING:
