@@ -66,6 +66,9 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=1, help="fits after the first (%(default)s)")
     parser.add_argument("--only", default="", help="run the rows whose names contain this")
     args = parser.parse_args()
+    if not args.data.is_dir():
+        print(f"SBS-MVTS is skipped: there is no data folder {args.data}. Pass --data.")
+        return
 
     def row(name: str) -> list[object]:
         package, backend, environment = RUNS[name]

@@ -7,12 +7,12 @@ from scipy.signal import lfilter
 
 from cpbackend.backend import to_numpy
 from cpbackend.inputs.arguments import generator
-from cpbackend.solvers.sparsified_search import Search
-from cpbackend.stats import sparsified
-from cpbackend.stats.multiplicative import Columns
-from cpbackend.stats.periodograms import Periodograms, haar_coefficients
-from cpbackend.stats.sbs_null import COEFFICIENT_ANGLES, ar1_quantiles, critical_value
-from cpbackend.stats.sbs_thresholds import FamilyWise, Fixed, Simulated
+from cpbackend.solvers.sbs import Search
+from cpbackend.stats.sbs import sparsified
+from cpbackend.stats.sbs.null import COEFFICIENT_ANGLES, ar1_quantiles, critical_value
+from cpbackend.stats.sbs.periodograms import Periodograms, haar_coefficients
+from cpbackend.stats.sbs.sequences import Columns
+from cpbackend.stats.sbs.thresholds import FamilyWise, Fixed, Simulated
 
 NARROW = pytest.mark.backends("numpy-readonly", "jax32", "strict", "cupy")
 

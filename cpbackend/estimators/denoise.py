@@ -19,7 +19,7 @@ from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.inputs.penalty import penalties, stopping
 from cpbackend.inputs.weighting import Weights, resolve_weights
-from cpbackend.solvers.denoising import denoised
+from cpbackend.solvers.lasso.denoising import denoised
 
 
 @supports("batch", "jit", "vmap", "grad", "stream", "dask")

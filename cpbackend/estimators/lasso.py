@@ -11,9 +11,9 @@ from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.inputs.penalty import penalties, stopping
 from cpbackend.inputs.weighting import Weights, is_auto, noise_source, resolve_weights
 from cpbackend.result import NO_CHANGE, STANDARD_WEIGHTS, Changes, Flag, Segmentation, segmentation
-from cpbackend.solvers.fused_lasso import Solution
+from cpbackend.solvers.lasso.path import solve_for_count, solve_path
+from cpbackend.solvers.lasso.working_set import Solution
 from cpbackend.solvers.narrowing import narrowed, one_pass
-from cpbackend.solvers.penalty_path import solve_for_count, solve_path
 from cpbackend.stats.cusum import squared_sums
 from cpbackend.stats.summary import prefers_gram
 

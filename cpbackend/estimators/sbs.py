@@ -12,12 +12,12 @@ from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, generator, integer, number, require_memory
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.result import NO_CHANGE, Changes, Segmentation, segmentation
-from cpbackend.solvers.sparsified_search import Change, Evidence, Search, find_changes
-from cpbackend.stats.multiplicative import Columns
-from cpbackend.stats.periodograms import Periodograms
-from cpbackend.stats.sbs_null import ar1_quantiles
-from cpbackend.stats.sbs_thresholds import FamilyWise, Fixed, Simulated, Threshold
-from cpbackend.stats.sparsified import AGGREGATES
+from cpbackend.solvers.sbs import Change, Evidence, Search, find_changes
+from cpbackend.stats.sbs.null import ar1_quantiles
+from cpbackend.stats.sbs.periodograms import Periodograms
+from cpbackend.stats.sbs.sequences import Columns
+from cpbackend.stats.sbs.sparsified import AGGREGATES
+from cpbackend.stats.sbs.thresholds import FamilyWise, Fixed, Simulated, Threshold
 
 Aggregate = Literal["threshold", "average", "max"]
 

@@ -24,7 +24,7 @@ def aggregated_cusums(
     paired: bool,
     aggregate: str,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `cpbackend.stats.sparsified.Curves` for the ``rows`` of one segment.
+    """The fields of `cpbackend.stats.sbs.sparsified.Curves` for the ``rows`` of one segment.
 
     ``terms`` are the fields of `Terms`. Pairs are visited by their distance round a circle,
     ``(j, j + shift mod p)``, which unlike the rows of a triangle gives runs of one length.

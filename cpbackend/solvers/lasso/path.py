@@ -18,8 +18,8 @@ from cpbackend.backend import (
     while_loop,
     zeros,
 )
-from cpbackend.solvers.fused_batch import solve_each
-from cpbackend.solvers.fused_lasso import Solution, attainable
+from cpbackend.solvers.lasso.batch import solve_each
+from cpbackend.solvers.lasso.working_set import Solution, attainable
 from cpbackend.solvers.proximal import row_norms
 from cpbackend.solvers.steps import correlations
 

@@ -7,9 +7,9 @@ from typing import TypeAlias
 
 from cpbackend.backend import Array, compiled, like, namespace
 from cpbackend.stats.cusum import centred
-from cpbackend.stats.multiplicative import GAUSSIAN_DISPERSION, Sequences, bounded
-from cpbackend.stats.periodograms import pair_products
-from cpbackend.stats.sbs_null import COEFFICIENT_ANGLES, critical_value
+from cpbackend.stats.sbs.null import COEFFICIENT_ANGLES, critical_value
+from cpbackend.stats.sbs.periodograms import pair_products
+from cpbackend.stats.sbs.sequences import GAUSSIAN_DISPERSION, Sequences, bounded
 
 #: From ``start, stop, sign, mean`` of a segment to the ``level, slope`` of its `Terms`.
 Threshold: TypeAlias = Callable[[int, int, Array, Array], tuple[Array, Array]]

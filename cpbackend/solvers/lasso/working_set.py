@@ -23,8 +23,8 @@ from cpbackend.backend import (
     while_loop,
     zeros,
 )
-from cpbackend.solvers.fused_newton import directions_of, newton_finish
-from cpbackend.solvers.fusion import Pooled, WorkingSet, all_duals, pooled, working_set
+from cpbackend.solvers.lasso.fusion import Pooled, WorkingSet, all_duals, pooled, working_set
+from cpbackend.solvers.lasso.newton import directions_of, newton_finish
 from cpbackend.solvers.proximal import accelerated_step, at_rest, row_norms, shrink_rows
 
 R = TypeVar("R")

@@ -15,7 +15,7 @@ from cpbackend.backend import (
 )
 from cpbackend.backend.threads import single_threaded
 from cpbackend.backend.windows import Index, add_products, window
-from cpbackend.stats.multiplicative import (
+from cpbackend.stats.sbs.sequences import (
     GAUSSIAN_DISPERSION,
     Sequences,
     column_shares,

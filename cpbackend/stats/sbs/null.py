@@ -7,8 +7,8 @@ from statistics import quantiles
 from typing import Any
 
 from cpbackend.backend import Array, arange, namespace, prefix_sum
-from cpbackend.stats.periodograms import haar_coefficients
-from cpbackend.stats.sparsified import split_factors
+from cpbackend.stats.sbs.periodograms import haar_coefficients
+from cpbackend.stats.sbs.sparsified import split_factors
 
 #: The AR(1) coefficients simulated are the sines of these, which crowd where thresholds bend.
 COEFFICIENT_ANGLES = tuple(k / 10 * math.asin(0.999) for k in range(-10, 11))

@@ -6,9 +6,9 @@ from functools import cache
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, compiled, namespace, scan
-from cpbackend.stats.multiplicative import Sequences
-from cpbackend.stats.sbs_thresholds import Threshold
-from cpbackend.stats.sparsified import Terms, aggregated_cusums, best_split, cusums_at
+from cpbackend.stats.sbs.sequences import Sequences
+from cpbackend.stats.sbs.sparsified import Terms, aggregated_cusums, best_split, cusums_at
+from cpbackend.stats.sbs.thresholds import Threshold
 
 
 class Evidence(NamedTuple):

@@ -14,10 +14,16 @@ from cpbackend.backend import (
     namespace,
     widen,
 )
-from cpbackend.solvers.fused_batch import fit_each
-from cpbackend.solvers.fused_lasso import attainable, on_working_set, solve, taut_string, unit_of
-from cpbackend.solvers.fused_newton import directions_of, radial_correction
-from cpbackend.solvers.fusion import WorkingSet, levels, pooled
+from cpbackend.solvers.lasso.batch import fit_each
+from cpbackend.solvers.lasso.fusion import WorkingSet, levels, pooled
+from cpbackend.solvers.lasso.newton import directions_of, radial_correction
+from cpbackend.solvers.lasso.working_set import (
+    attainable,
+    on_working_set,
+    solve,
+    taut_string,
+    unit_of,
+)
 from cpbackend.solvers.narrowing import narrowed, one_pass
 
 

@@ -59,7 +59,7 @@ def mean_squared_level(shares: Array, n: Index, gap: Index, width: Index) -> Arr
 
 
 class Sequences(ABC):
-    """A grid of non-negative sequences; see `cpbackend.stats.sparsified`."""
+    """A grid of non-negative sequences; see `cpbackend.stats.sbs.sparsified`."""
 
     #: ``(n, p)``. Row t belongs to time t.
     values: Array

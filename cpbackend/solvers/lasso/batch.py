@@ -20,7 +20,13 @@ from cpbackend.backend import (
     tree_leaves,
     tree_map,
 )
-from cpbackend.solvers.fused_lasso import KERNEL_PROBLEMS, Solution, attainable, relative_gap, solve
+from cpbackend.solvers.lasso.working_set import (
+    KERNEL_PROBLEMS,
+    Solution,
+    attainable,
+    relative_gap,
+    solve,
+)
 
 R = TypeVar("R")
 

@@ -20,7 +20,7 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.backend.tridiagonal import inverse_diagonal
-from cpbackend.solvers.fusion import WorkingSet
+from cpbackend.solvers.lasso.fusion import WorkingSet
 from cpbackend.solvers.proximal import row_norms
 
 _MAX_NEWTON_STEPS = 30

@@ -1,0 +1,1 @@
+"""The statistics of Sparsified Binary Segmentation: sequences, their CUSUMs and thresholds."""
