@@ -1,6 +1,7 @@
 """Whatever a user may pass gives the right answer, or an error that names the cause."""
 
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,7 +48,7 @@ def test_half_precision_is_computed_in_float32(xp):
         ([], "Y is empty"),
         (np.zeros((5, 0)), "Y is empty"),
         (3.0, "single number"),
-        (None, "single number"),
+        (None, "not None"),
         ([[1.0, 2.0, 3.0]], "too short.*transposed"),
         ([[1, 2], [3]], "ragged"),
         ([[1, 2], [3, None]], "missing"),
@@ -55,7 +56,8 @@ def test_half_precision_is_computed_in_float32(xp):
         (np.ma.masked_equal(STEP, 0), "5 masked"),
         (list(np.ma.masked_equal(STEP, 0)), "5 masked"),
         ([["1", "2"], ["3", "4"]], "not text"),
-        ("panel.csv", "not text"),
+        ("panel.csv", "not 'panel.csv'.*read_panel"),
+        (Path("panel.csv"), "read_panel"),
         (np.arange(4).astype("M8[D]"), "not dates"),
         (iter(STEP), "real numbers"),
         (sparse.csr_array(STEP), "toarray"),
@@ -167,3 +169,9 @@ def test_under_a_trace_a_bad_problem_is_visibly_invalid_and_its_neighbour_is_not
 def test_scalar_arguments(check, message):
     with pytest.raises((ValueError, TypeError), match=message):
         check()
+
+
+def test_a_bad_value_is_dated_without_a_time_of_day():
+    days = np.arange("2024-01-01", "2024-01-04", dtype="M8[D]").astype("M8[ns]")
+    with pytest.raises(ValueError, match=r"row 1 \(2024-01-02\)"):
+        cpb.locate(cpb.LabelledPanel(np.array([0, np.nan, 1]), times=days))

@@ -1,5 +1,6 @@
 """From whatever the user passed to a checked panel."""
 
+import os
 from dataclasses import dataclass
 from math import inf
 from typing import Any, Literal
@@ -21,6 +22,7 @@ from cpbackend.backend import (
 from cpbackend.backend.dispatch import is_array, is_dask
 from cpbackend.backend.host import complex_message, host_array, require_no_loss
 from cpbackend.backend.invalid import find_bad_values, find_variation
+from cpbackend.inputs.dates import coarsest
 from cpbackend.inputs.frames import from_frame
 from cpbackend.inputs.labelled import Labels
 from cpbackend.stats.summary import Summary
@@ -89,7 +91,12 @@ class Panel:
     def place(self, index: tuple[int, ...]) -> str:
         """Words for the position ``(..., row, panel)``."""
         *problem, row, panel = index
-        words = f"row {row}" if self.times is None else f"row {row} ({self.times[row]})"
+        words = f"row {row}"
+        if self.times is not None:
+            label = self.times[row]
+            if isinstance(label, np.datetime64):
+                label = coarsest(np.array([label]))[0]
+            words += f" ({label})"
         if not self.is_1d:
             words += f" of panel {panel if self.names is None else self.names[panel]!r}"
         return f"{words} in problem {problem}" if problem else words
@@ -135,6 +142,9 @@ def as_panel(
 
     ``gaps`` is for a method that skips NaNs. The masked entries of an array then become NaN.
     """
+    if data is None or isinstance(data, str | os.PathLike):
+        remedy = "Pass an array or a data frame; read_panel and stream make one from a file."
+        raise TypeError(f"{name} must hold real numbers, not {data!r:.80}. {remedy}")
     times = names = None
     is_bare = is_array(data) or is_dask(data) or isinstance(data, ColumnSource | Summary)
     if not is_bare and (labelled := from_frame(data, name)) is not None:
