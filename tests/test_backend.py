@@ -104,7 +104,7 @@ def test_every_plan_of_the_cusum_keeps_its_digits(monkeypatch, rng, shape, fused
 @pytest.mark.backends("jax64")
 def test_the_wide_plans_of_jax_keep_their_digits(xp, rng):
     noise = rng.normal(size=(60, 20_000))
-    for level in (0, 10, 1e9):
+    for level in (0, 0.9, 10, 1e9):
         Y = noise + level
         xp.assert_close(B.bridge_norms(xp.asarray(Y)), direct_norms(Y))
     assert not cpb.cusum(xp.asarray(np.full_like(noise, 0.1))).any()

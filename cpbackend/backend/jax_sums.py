@@ -15,8 +15,8 @@ _ROW_SIZE = 2**19
 _UNROLL = 10
 #: From this many columns, sparing a row's subtractions repays compiling a second plan.
 _WIDE = 2**14
-#: The level that may stay in the sums of that plan, in multiples of the data's variation.
-_HARMLESS_LEVEL = 8.0
+#: The most rows for that plan, whose rounding grows with their number.
+_SHORT = 1024
 
 
 def suits_rows(x: Array, axis: int) -> bool:
@@ -34,10 +34,11 @@ def prefix_sum_by_rows(x: Array, axis: int) -> Array:
 
 def norms_by_rows(Y: Array) -> Array:
     """`bridge_norms` in two reads. Rows are read where they lie, since a block would be a copy."""
-    if Y.ndim > 2 or Y.dtype != jnp.float64 or not _WIDE <= Y.shape[1] <= 8 * _ROW_SIZE:
+    *batch, n, d = Y.shape
+    if batch or Y.dtype != jnp.float64 or n > _SHORT or not _WIDE <= d <= 8 * _ROW_SIZE:
         return _centred_blocks(Y)
     first, step = Y[0], Y[-1] - Y[0]
-    harmless = first @ first <= _HARMLESS_LEVEL**2 * (step @ step)
+    harmless = first @ first <= step @ step  # the level is within the data's variation
     return lax.cond(harmless, _expanded_norms, _centred_blocks, Y)
 
 
