@@ -18,6 +18,7 @@ from cpbackend.backend import (
     to_numpy,
     tree_map,
 )
+from cpbackend.inputs.conditions import blanked
 from cpbackend.inputs.gate import Panel
 from cpbackend.inputs.labelled import Labels
 from cpbackend.tables import Mover
@@ -249,12 +250,7 @@ def segmentation(
     xp = namespace(changes.points)
 
     def finish(x: Array) -> Array:
-        if not xp.isdtype(x.dtype, "real floating"):
-            return x
-        x = panel.output(x)
-        if not is_traced(valid):
-            return x
-        return xp.where(xp.reshape(valid, panel.batch + (1,) * (x.ndim - valid.ndim)), x, xp.nan)
+        return blanked(panel.output(x), valid) if xp.isdtype(x.dtype, "real floating") else x
 
     points = xp.where(valid[..., None], changes.points, NO_CHANGE)
     return Segmentation(

@@ -18,6 +18,8 @@ from cpbackend.backend.yielded import YieldedStream
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.labelled import LabelledPanel
 
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
+
 
 def stream(
     source: Any,
@@ -99,7 +101,7 @@ def _open(path: Path) -> Any:
     suffix = path.suffix.lower()
     if path.is_dir():
         library, opener = "zarr", "open"
-    elif suffix in (".h5", ".hdf5", ".hdf", ".he5"):
+    elif suffix in HDF5_SUFFIXES:
         library, opener = "h5py", "File"
     elif suffix == ".npy":
         return NpyFile(path)

@@ -74,6 +74,11 @@ def map_columns(
     return _sweep(_Columns(kernel, tuple(options.items())), Y, args, tree_add)[1]
 
 
+def gathered(Y: Array | ColumnSource) -> Array:
+    """The panel in memory. A source is read in one pass."""
+    return map_columns(_identity, Y) if isinstance(Y, ColumnSource) else Y
+
+
 def in_groups(function: Callable[[Array], R], Y: Array | ColumnSource) -> R:
     """``function(Y)``, which keeps the problems of a batch apart and their axes first.
 
@@ -100,6 +105,10 @@ def bridge_norms(Y: Array | ColumnSource, *, fused: bool = False) -> Array:
     if isinstance(Y, ColumnSource):
         return reduce_columns(bridge_norms, Y, fused=fused)
     return engine(Y).bridge_norms(Y, fused)
+
+
+def _identity(block: Array) -> Array:
+    return block
 
 
 def _sweep(

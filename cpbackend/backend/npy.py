@@ -7,6 +7,7 @@ import os
 from io import FileIO
 from math import prod
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -17,6 +18,13 @@ _LONG_ROW_BYTES = 2**14
 _SLAB_BYTES = 2**22
 
 
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the dtype. ``file`` is left at the values."""
+    if npy_format.read_magic(file) == (1, 0):
+        return npy_format.read_array_header_1_0(file)
+    return npy_format.read_array_header_2_0(file)
+
+
 class NpyFile:
     """An array on disk, which must not change while this object is in use."""
 
@@ -24,12 +32,6 @@ class NpyFile:
         self._path, self._name = path.resolve(), path.name
         with self._path.open("rb", buffering=0) as file:
             try:
-                is_first = npy_format.read_magic(file) == (1, 0)
-                read_header = (
-                    npy_format.read_array_header_1_0
-                    if is_first
-                    else npy_format.read_array_header_2_0
-                )
                 self.shape, self._by_column, self.dtype = read_header(file)
             except ValueError as error:
                 raise ValueError(

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 import cpbackend as cpb
-from cpbackend.backend import ColumnSource, map_columns
+from cpbackend.backend import ColumnSource, gathered
 from cpbackend.cli.flags import PICKING, READING, given
 from cpbackend.cli.methods import Method
 from cpbackend.cli.terminal import UsageError, flag
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.source import MAX_BYTES, Report, counted
+from cpbackend.streaming import HDF5_SUFFIXES
 
 #: An array larger than this is streamed, if the method and the flags allow.
 STREAM_BYTES = 2**28
-_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 
 
 def load(
@@ -33,7 +33,7 @@ def load(
     size, suffix = path.stat().st_size, path.suffix.lower()
     if path.is_dir() and not any((path / n).exists() for n in ("zarr.json", ".zarray", ".zgroup")):
         raise ValueError(f"{path} is a folder, and no Zarr array. Name a file in it.")
-    is_store = path.is_dir() or suffix in _HDF5_SUFFIXES
+    is_store = path.is_dir() or suffix in HDF5_SUFFIXES
     if not is_store and not (suffix == ".npy" and size > STREAM_BYTES):
         return cpb.read_panel(path, **options, report=report)
 
@@ -55,7 +55,7 @@ def load(
         return cpb.read_panel(path, **options, report=report)
     # As a .npy file in memory, a small store takes every flag that such a file does.
     file = io.BytesIO()
-    np.save(file, map_columns(lambda block: block, source))
+    np.save(file, gathered(source))
     file.seek(0)
     return cpb.read_panel(file, **options, report=report)
 

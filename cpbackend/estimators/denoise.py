@@ -9,8 +9,8 @@ from cpbackend.backend import (
     UNKNOWN_WIDTH,
     Array,
     ColumnSource,
+    gathered,
     is_traced,
-    map_columns,
     namespace,
     to_numpy,
 )
@@ -97,9 +97,5 @@ def _in_memory(panel: Panel) -> Panel:
         bits = namespace(panel.prototype).finfo(panel.prototype.dtype).bits
         remedy = "Call group_fused_lasso, which finds the changes from a summary."
         require_memory(3 * prod(panel.values.shape) * bits / 8, "The fit of tv_denoise", remedy)
-    values = map_columns(_unchanged, panel.values)
+    values = gathered(panel.values)
     return replace(panel, values=values, d=values.shape[-1])
-
-
-def _unchanged(block: Array) -> Array:
-    return block

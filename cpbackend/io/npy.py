@@ -3,10 +3,11 @@
 import io
 import math
 import zipfile
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from cpbackend.backend.npy import read_header
 from cpbackend.io.options import Options
 from cpbackend.io.source import Report, choose_part, reading, unpacking
 
@@ -18,7 +19,7 @@ def read_npy(data: bytes) -> np.ndarray:
     """The array in a .npy file. Its header is believed only as far as the file bears it out."""
     stream = io.BytesIO(data)
     with reading(".npy"):
-        shape, fortran, dtype = _npy_header(stream)
+        shape, fortran, dtype = read_header(stream)
     if dtype.hasobject:
         raise ValueError(
             "The array holds pickled Python objects, which are never loaded, since that could run "
@@ -28,12 +29,6 @@ def read_npy(data: bytes) -> np.ndarray:
         raise ValueError(f"The file is cut short: it is too small for its shape {shape}.")
     array = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
     return array.reshape(shape, order="F" if fortran else "C").copy()
-
-
-def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    if np.lib.format.read_magic(stream) == (1, 0):
-        return np.lib.format.read_array_header_1_0(stream)
-    return np.lib.format.read_array_header_2_0(stream)
 
 
 def read_npz(

@@ -34,20 +34,11 @@ def slopes(values: Array, points: Array, n: int) -> Array:
     return (knots[1:, :] - knots[:-1, :]) / lengths[:, None]
 
 
-def solve_gram(values: Array, points: Array, weights: Array, n: int) -> Array:
-    """``inv(D̄_A.T @ D̄_A) @ values`` for the columns A at ``points``: ``(K, d)``, 0 in padding.
-
-    ``weights``, of shape ``(K,)``, are those of the columns, and anything positive in padding.
-    """
-    rates = slopes(values / weights[:, None], points, n)
-    bends = (rates[:-1, :] - rates[1:, :]) / weights[:, None]
-    return namespace(values).where((points < n)[:, None], bends, 0.0)
-
-
 def interpolate(values: Array, points: Array, n: int) -> Array:
     """The broken line of `slopes` at every place 1, ..., n - 1: ``(n - 1, d)``.
 
-    This is ``D̄.T @ D̄_A @ solve_gram(values)`` for unit weights, without a running sum's rounding.
+    For unit weights and the columns A at ``points`` this is
+    ``D̄.T @ D̄_A @ inv(D̄_A.T @ D̄_A) @ values``, without a running sum's rounding.
     """
     xp = namespace(values)
     places = arange(1, n, points, points.dtype)

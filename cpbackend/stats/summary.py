@@ -9,7 +9,7 @@ from cpbackend.backend import (
     compiled,
     engine,
     full,
-    map_columns,
+    gathered,
     namespace,
     record,
     reduce_columns,
@@ -101,7 +101,7 @@ def compressed(Y: Array | ColumnSource | Summary) -> Array:
     """
     if prefers_gram(Y):
         return gram_factor(gram_summary(Y).gram)
-    return map_columns(_identity, Y) if isinstance(Y, ColumnSource) else Y
+    return gathered(Y)
 
 
 @compiled
@@ -123,10 +123,6 @@ def double_centred(matrix: Array) -> Array:
     means = xp.mean(matrix, axis=-1, keepdims=True)
     means = means - xp.mean(means, axis=-2, keepdims=True) / 2
     return matrix - (means + means.mT)
-
-
-def _identity(block: Array) -> Array:
-    return block
 
 
 def _summarise_block(block: Array, *, levels: bool) -> Summary:

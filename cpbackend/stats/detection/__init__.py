@@ -5,5 +5,7 @@
 ``channels``     the digest split into the parts that are tested apart
 ``noise``        each channel's serial dependence, given the changes
 ``evidence``     the test of a change in a window
+``location``     the likelihood of each place for a change
+``misfit``       signs that steps do not describe the data
 ``effects``      a last pass, for each panel's part in each change
 """

@@ -60,9 +60,8 @@ def compare(channels: Channels, noise: Noise, windows: Windows) -> Comparison:
 
     wandering = xp.maximum(expected[:, channels.drifts] - ordinary_drift(channels, expected), 0.0)
     excused = xp.minimum(gain[:, channels.drifts], _DRIFT_ALLOWANCE * wandering)
-    if (
-        channels.drifts.stop < gain.shape[1]
-    ):  # a run of outliers in one panel must not carry the bulk
+    if channels.drifts.stop < gain.shape[1]:
+        # A run of outliers in one panel must not carry the bulk.
         excused = xp.concat([excused, _unearned(channels, gain, expected, left, right)], axis=1)
     leaked = gain[:, channels.factors] * channels.leaks
     return Comparison(_added_to_bulk(gain, -excused), _added_to_bulk(expected, leaked), left, right)

@@ -100,9 +100,7 @@ def inside_segments(splits: Array, points: Array, n: int) -> Windows:
     """For each of ``splits``, the two parts of the segment that it would cut."""
     xp, bounds = namespace(points), bounds_of(points, n)
     segment = xp.searchsorted(points, splits, side="right")
-    return Windows(
-        xp.take(bounds, segment), splits, xp.take(pad(bounds, 0, 1, value=n), segment + 1)
-    )
+    return Windows(xp.take(bounds, segment), splits, xp.take(bounds, segment + 1))
 
 
 def segment_of_rows(points: Array, n: int) -> Array:
