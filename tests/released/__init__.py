@@ -1,0 +1,1 @@
+"""What each release promised, as recorded from its own code by `record`."""
