@@ -3,16 +3,16 @@
 from cpbackend import datasets, functional, metrics, simulate, theory, weights
 from cpbackend.arrays import covariance, cusum, panel_cusums, summarize
 from cpbackend.backend import BackendUnavailableError, asarray, available_backends
-from cpbackend.estimators.denoise import tv_denoise
-from cpbackend.estimators.detect import detect
-from cpbackend.estimators.lars import group_fused_lars, ls_tv
-from cpbackend.estimators.lasso import group_fused_lasso, group_fused_lasso_path, lambda_max
-from cpbackend.estimators.locate import locate
-from cpbackend.estimators.regression import regression_breaks, regression_cusum_test
-from cpbackend.estimators.sbs import sbs, sbs_mvts
-from cpbackend.estimators.segment import segment
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.read import read_panel
+from cpbackend.methods.detect.detect import detect
+from cpbackend.methods.lars.lars import group_fused_lars, ls_tv
+from cpbackend.methods.lasso.denoise import tv_denoise
+from cpbackend.methods.lasso.lasso import group_fused_lasso, group_fused_lasso_path, lambda_max
+from cpbackend.methods.locate.locate import locate
+from cpbackend.methods.regression.regression import regression_breaks, regression_cusum_test
+from cpbackend.methods.sbs.sbs import sbs, sbs_mvts
+from cpbackend.methods.segment.segment import segment
 from cpbackend.result import Segmentation
 from cpbackend.stats.summary import Summary
 from cpbackend.streaming import stream

@@ -12,9 +12,9 @@ import numpy as np
 
 from cpbackend.backend import Array, ColumnSource, DType, asarray, engine, widen
 from cpbackend.backend.host import float_for, host_array
-from cpbackend.backend.npy import NpyFile
-from cpbackend.backend.sliced import SlicedStream, read_columns
-from cpbackend.backend.yielded import YieldedStream
+from cpbackend.backend.sources.npy_columns import NpyFile
+from cpbackend.backend.sources.sliced import SlicedStream, read_columns
+from cpbackend.backend.sources.yielded import YieldedStream
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.labelled import LabelledPanel
 

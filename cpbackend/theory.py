@@ -13,7 +13,7 @@ import numpy as np
 from cpbackend.backend.host import host_array
 from cpbackend.inputs.arguments import choice, integer, number
 from cpbackend.inputs.conditions import as_covariance, require
-from cpbackend.stats.weights import general_variance, stationary_variance, white_variance
+from cpbackend.stats.schemes import general_variance, stationary_variance, white_variance
 
 __all__ = ["boundary", "critical_function", "cusum_variance", "is_perfect", "noise_bound"]
 

@@ -17,7 +17,7 @@ from cpbackend.inputs.weighting import Weighting, noise_source
 from cpbackend.solvers.convex import shaped_fit
 from cpbackend.stats.cusum import squared_sums
 from cpbackend.stats.noise import autocovariance
-from cpbackend.stats.weights import (
+from cpbackend.stats.schemes import (
     exact_weights,
     general_variance,
     standard_weights,

@@ -8,7 +8,7 @@ import pytest
 import cpbackend as cpb
 from bench.calls import CALLS
 from cpbackend.backend import to_numpy
-from cpbackend.backend.numpy_engine import NumpyEngine
+from cpbackend.backend.engines.numpy_engine import NumpyEngine
 from cpbackend.capabilities import SUPPORTED
 
 N, D = 30, 130

@@ -6,8 +6,8 @@ from scipy import stats
 
 import cpbackend as cpb
 from bench.detect_cases import NOISES, draw
-from cpbackend.stats.detection.evidence import f_surprise
-from cpbackend.stats.detection.standardize import standardized
+from cpbackend.methods.detect.evidence import f_surprise
+from cpbackend.methods.detect.standardize import standardized
 
 
 def counts(make, runs):

@@ -9,7 +9,7 @@ import pytest
 import cpbackend as cpb
 from bench.calls import CALLS, steps
 from cpbackend.backend import while_loop
-from cpbackend.backend.cupy_engine import CupyEngine
+from cpbackend.backend.engines.cupy_engine import CupyEngine
 from cpbackend.capabilities import SUPPORTED
 
 PRODUCTS = re.compile(r"stablehlo\.(?:dot_general|convolution).*")

@@ -7,8 +7,8 @@ from scipy.optimize import lsq_linear
 import cpbackend as cpb
 from bench.harness import peak_bytes
 from cpbackend.backend import to_numpy
-from cpbackend.solvers import lars as solver
-from cpbackend.solvers.partition import reduced
+from cpbackend.methods.lars import homotopy as solver
+from cpbackend.methods.lars import reduced
 from tests.partition_reference import brute_force, lars, rss
 
 

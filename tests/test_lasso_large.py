@@ -7,7 +7,7 @@ import pytest
 
 import cpbackend as cpb
 from cpbackend.backend import to_numpy
-from cpbackend.backend.portable import Engine
+from cpbackend.backend.engines.portable import Engine
 from tests.lasso_reference import (
     changes_of,
     hard_problem,

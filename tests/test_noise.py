@@ -6,7 +6,7 @@ from scipy.linalg import toeplitz
 
 import cpbackend as cpb
 from cpbackend.stats.noise import autocovariance, mean_square_gain
-from cpbackend.stats.weights import stationary_weights
+from cpbackend.stats.schemes import stationary_weights
 
 panel = cpb.simulate.panel
 

@@ -61,7 +61,7 @@ def test_each_algorithm_gives_the_textbook_fit(xp, method, test):
 
 @pytest.mark.backends("jax32")
 def test_large_jax_data_is_worked_on_by_jax(xp, monkeypatch):
-    monkeypatch.setattr("cpbackend.estimators.regression_data.SMALL", 0)
+    monkeypatch.setattr("cpbackend.methods.regression.data.SMALL", 0)
     X, y = sample([45, 80], n=120)
     result = cpb.regression_breaks(xp.asarray(X), xp.asarray(y))
     assert_is_the_textbook_fit(xp, result, X, y, [45, 80], tol=1e-3)

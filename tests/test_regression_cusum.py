@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cpbackend as cpb
-from cpbackend.solvers.regression.split_tests import critical_level, search_tail
+from cpbackend.methods.regression.split_tests import critical_level, search_tail
 from tests.test_regression import rss
 
 

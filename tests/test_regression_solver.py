@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from cpbackend.solvers.regression.blocks import block_edges
-from cpbackend.solvers.regression.penalised import FusedRegression
-from cpbackend.solvers.regression.penalties import Lasso, Mcp, Scad
+from cpbackend.methods.regression.blocks import block_edges
+from cpbackend.methods.regression.penalised import FusedRegression
+from cpbackend.methods.regression.penalties import Lasso, Mcp, Scad
 
 
 def problem(seed):

@@ -7,12 +7,12 @@ from scipy.signal import lfilter
 
 from cpbackend.backend import to_numpy
 from cpbackend.inputs.arguments import generator
-from cpbackend.solvers.sbs import Search
-from cpbackend.stats.sbs import sparsified
-from cpbackend.stats.sbs.null import COEFFICIENT_ANGLES, ar1_quantiles, critical_value
-from cpbackend.stats.sbs.periodograms import Periodograms, haar_coefficients
-from cpbackend.stats.sbs.sequences import Columns
-from cpbackend.stats.sbs.thresholds import FamilyWise, Fixed, Simulated
+from cpbackend.methods.sbs import sparsified
+from cpbackend.methods.sbs.null import COEFFICIENT_ANGLES, ar1_quantiles, critical_value
+from cpbackend.methods.sbs.periodograms import Periodograms, haar_coefficients
+from cpbackend.methods.sbs.sequences import Columns
+from cpbackend.methods.sbs.splitting import Search
+from cpbackend.methods.sbs.thresholds import FamilyWise, Fixed, Simulated
 
 NARROW = pytest.mark.backends("numpy-readonly", "jax32", "strict", "cupy")
 
@@ -102,7 +102,7 @@ def test_numba_equals_the_direct_statistic(xp, rng, monkeypatch, aggregate, p):
     pytest.importorskip("numba")
     monkeypatch.delenv("CPBACKEND_FAST", raising=False)
     monkeypatch.setattr(sparsified, "_WORTH_NUMBA", 0)
-    monkeypatch.setattr("cpbackend.backend.kernels.sparsified._THREADED", 0)
+    monkeypatch.setattr("cpbackend.backend.kernels.sparsified_cusums._THREADED", 0)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     X = sample(rng, 150, p)
     check_curves(xp, Periodograms(X, 1), periodograms(haar(X, 1)[10:139]), 11, 140, aggregate)

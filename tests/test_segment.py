@@ -7,7 +7,7 @@ from scipy.linalg import toeplitz
 import cpbackend as cpb
 from bench.harness import peak_bytes
 from cpbackend.backend import to_numpy
-from cpbackend.solvers.partition import exact
+from cpbackend.methods.segment import exact
 from cpbackend.stats.noise import autocovariance
 from tests.partition_reference import brute_force, rss
 

@@ -9,7 +9,7 @@ import pytest
 
 import cpbackend as cpb
 from cpbackend.backend import to_numpy
-from cpbackend.backend.numpy_engine import NumpyEngine
+from cpbackend.backend.engines.numpy_engine import NumpyEngine
 
 
 @pytest.fixture

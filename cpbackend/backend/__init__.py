@@ -1,6 +1,6 @@
 """The only code that knows which array library it is on. All tuning lives here."""
 
-from cpbackend.backend.arrays import (
+from cpbackend.backend.basics import (
     arange,
     astype,
     device,
@@ -39,8 +39,8 @@ from cpbackend.backend.control import (
     stop_gradient,
     while_loop,
 )
-from cpbackend.backend.dispatch import engine
-from cpbackend.backend.fast import fast_kernels
+from cpbackend.backend.engines.dispatch import engine
+from cpbackend.backend.kernels.choice import fast_kernels
 from cpbackend.backend.progress import progress
 from cpbackend.backend.trees import record, static, tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cpbackend.backend.dispatch import engine, is_array
+from cpbackend.backend.engines.dispatch import engine, is_array
 from cpbackend.backend.trees import tree_add
 from cpbackend.backend.types import Array, Kernel, Merge, Tree
 

@@ -8,7 +8,7 @@ from functools import wraps
 from math import prod
 from typing import Any, ParamSpec, TypeVar
 
-from cpbackend.backend.dispatch import engine
+from cpbackend.backend.engines.dispatch import engine
 from cpbackend.backend.trees import tree_map
 from cpbackend.backend.types import Array, Tree
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend.arrays import to_numpy
-from cpbackend.backend.dispatch import is_array
+from cpbackend.backend.basics import to_numpy
+from cpbackend.backend.engines.dispatch import is_array
 
 #: Rounding may move a value by this share of its panel's range.
 _TOLERANCE = 1e-3

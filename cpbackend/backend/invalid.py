@@ -4,7 +4,7 @@ import operator
 
 import numpy as np
 
-from cpbackend.backend.arrays import full, namespace, to_numpy
+from cpbackend.backend.basics import full, namespace, to_numpy
 from cpbackend.backend.columns import ColumnSource, reduce_columns
 from cpbackend.backend.trees import record, tree_map
 from cpbackend.backend.types import Array

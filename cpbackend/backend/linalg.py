@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpbackend.backend.arrays import like, namespace, to_numpy
+from cpbackend.backend.basics import like, namespace, to_numpy
 from cpbackend.backend.types import Array
 
 

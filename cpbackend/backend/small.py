@@ -7,9 +7,9 @@ from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from cpbackend.backend.arrays import arange, is_traced, like, namespace, to_numpy, wide_float
+from cpbackend.backend.basics import arange, is_traced, like, namespace, to_numpy, wide_float
 from cpbackend.backend.control import compiled
-from cpbackend.backend.dispatch import engine
+from cpbackend.backend.engines.dispatch import engine
 from cpbackend.backend.trees import tree_leaves, tree_map
 from cpbackend.backend.types import Array
 

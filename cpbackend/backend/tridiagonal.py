@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from cpbackend.backend.arrays import arange, namespace, pad, zeros
+from cpbackend.backend.basics import arange, namespace, pad, zeros
 from cpbackend.backend.control import fori_loop
-from cpbackend.backend.dispatch import engine
+from cpbackend.backend.engines.dispatch import engine
 from cpbackend.backend.types import Array
 
 

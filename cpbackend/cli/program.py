@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from cpbackend import __version__
-from cpbackend.cli import backends, compare, detect
+from cpbackend.cli import backends, compare, detect_command
 from cpbackend.cli.terminal import UsageError, say
 
 _COMMANDS: dict[str, tuple[Any, str]] = {
-    "detect": (detect, "find the change points in a file"),
+    "detect": (detect_command, "find the change points in a file"),
     "backends": (backends, "list the array libraries and devices that are usable here"),
     "bench": (compare, "time the same work on every backend and device, and check that they agree"),
 }

@@ -19,7 +19,7 @@ from cpbackend.backend import (
     wide_float,
     zeros,
 )
-from cpbackend.backend.dispatch import is_array, is_dask
+from cpbackend.backend.engines.dispatch import is_array, is_dask
 from cpbackend.backend.host import complex_message, host_array, require_no_loss
 from cpbackend.backend.invalid import find_bad_values, find_variation
 from cpbackend.inputs.dates import coarsest
@@ -154,7 +154,7 @@ def as_panel(
 
     is_1d = False
     if is_dask(data) and data.ndim > 0:
-        from cpbackend.backend.dask_source import DaskSource
+        from cpbackend.backend.sources.dask_source import DaskSource
 
         if needs == "array":
             raise TypeError(

@@ -21,8 +21,8 @@ from cpbackend.backend import (
 from cpbackend.inputs.arguments import choice
 from cpbackend.inputs.gate import Panel, as_floating
 from cpbackend.stats.noise import autocovariance
+from cpbackend.stats.schemes import standard_weights, stationary_weights
 from cpbackend.stats.summary import Summary, gram_summary, prefers_gram
-from cpbackend.stats.weights import standard_weights, stationary_weights
 
 Weights: TypeAlias = Literal["simple", "standard", "auto"] | Array
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cpbackend.inputs.dates import Times
-from cpbackend.io.columns import Grid
 from cpbackend.io.numbers import number_codes
 from cpbackend.io.options import Options
+from cpbackend.io.roles import Grid
 from cpbackend.io.source import Report, counted, listed
 
 #: Numbers that loggers and old formats write for "missing".

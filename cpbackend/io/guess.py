@@ -15,8 +15,8 @@ from cpbackend.inputs.time_axis import (
     mentions_time,
     time_columns,
 )
-from cpbackend.io.columns import INDEX_NAMES, counts_rows, is_empty, is_label, names_time, titles
 from cpbackend.io.outline import is_time_header
+from cpbackend.io.roles import INDEX_NAMES, counts_rows, is_empty, is_label, names_time, titles
 from cpbackend.io.table import Table, count_distinct
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})")

@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
-from cpbackend.io.columns import is_label
+from cpbackend.io.roles import is_label
 from cpbackend.io.source import Report, listed
 from cpbackend.io.table import Table, count_distinct, factorize, tidy
 

@@ -4,7 +4,13 @@ import numpy as np
 
 from cpbackend.inputs.dates import NotADateError, Times, is_date
 from cpbackend.inputs.time_axis import holds_dates, read_times
-from cpbackend.io.columns import (
+from cpbackend.io.guess import find_time, is_across, numbered_headings
+from cpbackend.io.keys import identifying, key_names
+from cpbackend.io.long import pivot, repeats_often
+from cpbackend.io.numbers import is_missing, is_number
+from cpbackend.io.options import Options
+from cpbackend.io.outline import is_heading_date
+from cpbackend.io.roles import (
     Grid,
     fill_down,
     is_mostly_numbers,
@@ -15,12 +21,6 @@ from cpbackend.io.columns import (
     report_ignored,
     titles,
 )
-from cpbackend.io.guess import find_time, is_across, numbered_headings
-from cpbackend.io.keys import identifying, key_names
-from cpbackend.io.long import pivot, repeats_often
-from cpbackend.io.numbers import is_missing, is_number
-from cpbackend.io.options import Options
-from cpbackend.io.outline import is_heading_date
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report
 from cpbackend.io.table import Table, distinct

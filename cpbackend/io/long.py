@@ -3,7 +3,9 @@
 import numpy as np
 
 from cpbackend.inputs.dates import Times
-from cpbackend.io.columns import (
+from cpbackend.io.keys import key_names, panel_columns, panels_of
+from cpbackend.io.options import Options
+from cpbackend.io.roles import (
     Grid,
     not_panels,
     numbers_of,
@@ -12,8 +14,6 @@ from cpbackend.io.columns import (
     report_ignored,
     titles,
 )
-from cpbackend.io.keys import key_names, panel_columns, panels_of
-from cpbackend.io.options import Options
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report, require_size
 from cpbackend.io.table import Table, count_distinct, distinct, factorize

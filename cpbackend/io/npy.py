@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend.npy import read_header
+from cpbackend.backend.sources.npy_columns import read_header
 from cpbackend.io.options import Options
 from cpbackend.io.source import Report, choose_part, reading, unpacking
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cpbackend.inputs.time_axis import first_repeat
-from cpbackend.io.columns import Grid
 from cpbackend.io.options import Options
+from cpbackend.io.roles import Grid
 from cpbackend.io.source import Report
 from cpbackend.io.table import factorize
 

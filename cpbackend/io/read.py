@@ -11,7 +11,6 @@ from cpbackend.backend.host import host_array
 from cpbackend.inputs.dates import Times
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.time_axis import read_times
-from cpbackend.io.columns import Grid
 from cpbackend.io.excel import read_excel
 from cpbackend.io.gaps import without_codes, without_empty
 from cpbackend.io.layout import arrange
@@ -19,6 +18,7 @@ from cpbackend.io.npy import NPY_MAGIC, read_npy, read_npz
 from cpbackend.io.options import Options
 from cpbackend.io.ordering import in_time_order
 from cpbackend.io.parquet import read_parquet
+from cpbackend.io.roles import Grid
 from cpbackend.io.selection import select_names, select_period
 from cpbackend.io.source import (
     MAX_BYTES,

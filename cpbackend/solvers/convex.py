@@ -22,7 +22,7 @@ from cpbackend.backend import (
 )
 
 
-class _Search(NamedTuple):
+class _Spline(NamedTuple):
     fit: Array  #: convex, and straight except at the knots
     bends: Array  #: the rise in its slope at each point
     knots: Array
@@ -70,7 +70,7 @@ def _convex_fit(y: Array) -> tuple[Array, Array]:
     xp, m = namespace(y), y.shape[0]
     inner = pad(full(m - 2, True, y, xp.bool), 1, 1, value=False)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _Spline) -> _Spline:
         pieces = _pieces(search.knots, y)
         # Solving for a correction keeps the running sums small, and mends earlier rounding.
         heights = pieces.at_knots(search.fit) + _best_heights(pieces, y - search.fit)
@@ -85,7 +85,7 @@ def _convex_fit(y: Array) -> tuple[Array, Array]:
         fit = search.fit + share * (pieces.spline(heights) - search.fit)
         knots = search.knots & ~(wrong & (room <= share))
         bends = xp.where(knots, xp.maximum(search.bends + share * (bends - search.bends), 0.0), 0.0)
-        return _Search(
+        return _Spline(
             fit,
             bends,
             knots | (arrived & _wanted_knots(pieces, y - fit)),
@@ -95,7 +95,7 @@ def _convex_fit(y: Array) -> tuple[Array, Array]:
         )
 
     everywhere, flat = full(m, True, y, xp.bool), zeros(m, y)
-    start = _Search(flat, flat, everywhere, ~everywhere, zeros((), y, xp.bool), zeros((), y))
+    start = _Spline(flat, flat, everywhere, ~everywhere, zeros((), y, xp.bool), zeros((), y))
     end = while_loop(lambda s: ~s.done & (s.steps < 100 + 10 * m), step, start, check_every=8)
     return end.fit, end.done
 

@@ -1,6 +1,6 @@
 """The group fused LASSO of problems with few changes, by Newton's method on a working set.
 
-The notation is that of `cpbackend.solvers.lasso.fusion`. Nothing here guards against a bad step: a
+The notation is that of `cpbackend.methods.lasso.fusion`. Nothing here guards against a bad step: a
 problem either meets the optimality conditions or is given up, and left to the portable solver.
 """
 

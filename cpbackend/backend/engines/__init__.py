@@ -1,0 +1,1 @@
+"""One engine for each array library, which `dispatch` finds from an array."""

@@ -1,0 +1,133 @@
+"""JAX: `lax` loops, so that everything traces, and blocks planned for each platform."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cpbackend.backend.engines.jax_sums import norms_by_rows, prefix_sum_by_rows, suits_rows
+from cpbackend.backend.engines.jax_sweep import CPU_BLOCK_SIZE, may_be_spread, sweep
+from cpbackend.backend.engines.portable import Engine
+from cpbackend.backend.trees import RECORD_LISTENERS, RECORDS
+from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
+
+for _record in RECORDS:
+    jax.tree_util.register_dataclass(_record)
+RECORD_LISTENERS.append(jax.tree_util.register_dataclass)
+
+
+class JaxEngine(Engine):
+    compiles_shapes = True
+
+    def scope(self, x: Array) -> AbstractContextManager[Any]:
+        # GPUs would otherwise round float32 products to TF32's ten bits.
+        return jax.default_matmul_precision("highest")
+
+    def device(self, x: Array) -> Device:
+        # New arrays stay uncommitted, and so follow the data to its device or its shards.
+        return None
+
+    def wide_float(self, x: Array) -> DType:
+        return jax.dtypes.canonicalize_dtype(np.float64)
+
+    def is_traced(self, x: Array) -> bool:
+        return isinstance(x, jax.core.Tracer)
+
+    def to_numpy(self, x: Array) -> np.ndarray:
+        return np.asarray(x)
+
+    def put(self, host: np.ndarray, beside: Array) -> Array:
+        return jax.device_put(host, beside.sharding)
+
+    def transfer_size(self, beside: Array) -> int:
+        on_cpu = beside.device.platform == "cpu"
+        return 5 * CPU_BLOCK_SIZE if on_cpu else self.block_size
+
+    def wait(self, tree: Tree) -> None:
+        jax.block_until_ready(tree)
+
+    def prefix_sum(self, x: Array, axis: int) -> Array:
+        at_once = partial(jnp.cumsum, axis=axis)
+        if not suits_rows(x, axis):
+            return at_once(x)
+        by_rows = partial(prefix_sum_by_rows, axis=axis)
+        return lax.platform_dependent(x, cpu=by_rows, default=at_once)
+
+    def bridge_norms(self, Y: Array, fused: bool) -> Array:
+        if may_be_spread(Y) or not suits_rows(Y, -2):
+            return super().bridge_norms(Y, fused)
+        return self._norms_on_one_device(Y)
+
+    @partial(jax.jit, static_argnums=0)
+    def _norms_on_one_device(self, Y: Array) -> Array:
+        in_blocks = partial(super().bridge_norms, fused=False)
+
+        @jax.custom_jvp
+        def norms(Y: Array) -> Array:
+            return lax.platform_dependent(Y, cpu=norms_by_rows, default=in_blocks)
+
+        # The transpose of a slice in a loop would write an array the size of Y for every row.
+        norms.defjvp(partial(jax.jvp, in_blocks))
+        return norms(Y)
+
+    def sweep(
+        self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
+    ) -> tuple[Tree, Tree]:
+        return sweep(kernel, Y, tuple(args), merge)
+
+    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return _jit(function)
+
+    def cond(self, test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+        return lax.cond(test, if_true, if_false)
+
+    def while_loop(
+        self,
+        going: Callable[[Tree], Array],
+        step: Callable[[Tree], Tree],
+        state: Tree,
+        check_every: int,
+    ) -> Tree:
+        return lax.while_loop(going, step, state)
+
+    def fori_loop(self, count: int, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+        return lax.fori_loop(0, count, step, state)
+
+    def scan(
+        self, step: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, xs: Tree
+    ) -> tuple[Tree, Tree]:
+        return lax.scan(step, state, xs)
+
+    def map_first_axis(self, function: Callable[[Tree], Tree], xs: Tree) -> Tree:
+        return jax.vmap(function)(xs)
+
+    def stop_gradient(self, tree: Tree) -> Tree:
+        return lax.stop_gradient(tree)
+
+    def custom_gradient(
+        self,
+        forward: Callable[..., tuple[Tree, Tree]],
+        backward: Callable[[Tree, Tree], tuple[Tree, ...]],
+        args: Sequence[Tree],
+    ) -> Tree:
+        def exact_backward(saved: Tree, cotangent: Tree) -> tuple[Tree, ...]:
+            with self.scope(cotangent):  # it is traced after the caller's scope has closed
+                return backward(saved, cotangent)
+
+        function = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
+        function.defvjp(forward, exact_backward)
+        return function(*args)
+
+
+@cache
+def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    parameters = inspect.signature(function).parameters.values()
+    return jax.jit(
+        function, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    )

@@ -1,0 +1,122 @@
+"""NumPy: cache-sized blocks, one to a thread."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from math import prod
+
+import numpy as np
+
+from cpbackend.backend.engines import numpy_sums as sums
+from cpbackend.backend.engines.portable import Engine
+from cpbackend.backend.kernels.choice import fast_kernels
+from cpbackend.backend.threads import map_runs, thread_count
+from cpbackend.backend.trees import tree_add, tree_map
+from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
+
+#: Blocks stay this wide however long the panel is, or their Gram products lose BLAS's speed.
+_MIN_WIDTH = 512
+#: In work on one row at a time: the least width that repays a thread's waits for the GIL, and the
+#: most that stays in the cache.
+_ROW_WIDTHS = (2**14, 2**17)
+#: With fewer values than this, choosing a plan costs more than it saves.
+_SMALL_SIZE = 2**17
+#: A long panel with fewer columns than this is cut in time.
+_THIN = 2048
+#: Of a stream, the most blocks that are read at once, and that are held by all threads together.
+_BLOCKS_IN_A_READ = 5
+_BLOCKS_IN_FLIGHT = 30
+
+
+class NumpyEngine(Engine):
+    block_size = 800_000
+    syncs_are_costly = False
+
+    def device(self, x: Array) -> Device:
+        return "cpu"
+
+    def wide_float(self, x: Array) -> DType:
+        return np.float64
+
+    def to_numpy(self, x: Array) -> np.ndarray:
+        return np.asarray(x)
+
+    def transfer_size(self, beside: Array) -> int:
+        # Longer reads are cheaper, but each thread holds one, and two more are under way.
+        blocks = _BLOCKS_IN_FLIGHT // (thread_count() + 2)
+        return min(max(blocks, 1), _BLOCKS_IN_A_READ) * self.block_size
+
+    def prefix_sum(self, x: Array, axis: int) -> Array:
+        return sums.accumulate(x, np.empty_like(x), axis)
+
+    def without_level(self, block: Array) -> Array:
+        suits_blas = block.ndim == 2 and min(block.strides) == block.itemsize
+        if suits_blas and block.size >= _SMALL_SIZE:
+            first, last = block[0], block[-1]
+            step = last - first
+            if max(first @ first, last @ last) < step @ step < np.inf:
+                return block
+        return super().without_level(block)
+
+    def bridge_norms(self, Y: Array, fused: bool) -> Array:
+        n, d = Y.shape[-2:]
+        dtype = sums.sum_dtype(Y, n)
+        if fused and (kernels := fast_kernels("bridge", Y)) and kernels.suits(Y):
+            return self._sum_over_blocks(lambda block: kernels.bridge_norms(block, dtype), Y)
+        if Y.ndim == 2 and Y.size >= _SMALL_SIZE:
+            if d < min(n, _THIN):
+                return sums.norms_by_stretches(Y)
+            if dtype == Y.dtype and sums.rows_are_contiguous(Y):
+                return self._wide_norms(Y)
+        return self._sum_over_blocks(sums.norms_at_once, Y)
+
+    def _wide_norms(self, Y: np.ndarray) -> np.ndarray:
+        def norms(block: np.ndarray) -> np.ndarray:
+            if sums.level_is_harmless(block):
+                return sums.norms_by_rows(block)
+            return self._sum_over_blocks(sums.norms_at_once, block)
+
+        d, (least, most) = Y.shape[1], _ROW_WIDTHS
+        threads = max(1, min(thread_count(), d // least))
+        count = threads * -(-d // (threads * most))
+        blocks = np.array_split(Y, count, axis=1)
+        return reduce(np.add, map_runs(lambda some: reduce(np.add, map(norms, some)), blocks))
+
+    def _sum_over_blocks(self, function: Callable[[Array], Array], Y: Array) -> Array:
+        return self.sweep(lambda block: (function(block), None), Y, (), tree_add)[0]
+
+    def block_width(self, shape: tuple[int, ...]) -> int:
+        n = shape[-2]
+        return max(super().block_width(shape), _MIN_WIDTH if n <= shape[-1] else sums.SHORT_ROW)
+
+    def sweep(
+        self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
+    ) -> tuple[Tree, Tree]:
+        if Y.size <= self.block_size:
+            return kernel(Y, *args)
+        if Y.ndim > 2 and not args:
+            return self.in_groups(lambda group: self._sweep_group(kernel, group, merge), Y)
+        width = self.block_width(Y.shape)
+
+        def run(starts: Sequence[int]) -> tuple[Tree, Tree]:
+            blocks = (_laid_out(Y[..., start : start + width]) for start in starts)
+            return self.join((kernel(block, *args) for block in blocks), merge)
+
+        return self.join(map_runs(run, range(0, Y.shape[-1], width)), merge)
+
+    def _sweep_group(self, kernel: Kernel, group: Array, merge: Merge) -> tuple[Tree, Tree]:
+        if len(group) > 1:
+            return kernel(group)
+        return tree_map(lambda x: x[None], self.sweep(kernel, group[0], (), merge))
+
+    def in_groups(self, function: Callable[[Array], Tree], Y: Array) -> Tree:
+        if Y.ndim == 2 or Y.size <= self.block_size:
+            return function(Y)
+        count = max(1, self.block_size // 2 // prod(Y.shape[1:]))
+        groups = [Y[start : start + count] for start in range(0, len(Y), count)]
+        runs = map_runs(lambda some: [function(group) for group in some], groups)
+        return tree_map(lambda *leaves: np.concat(leaves), *(part for run in runs for part in run))
+
+
+def _laid_out(block: np.ndarray) -> np.ndarray:
+    thin = block.ndim == 2 and block.shape[1] < sums.SHORT_ROW <= block.shape[0]
+    return np.asfortranarray(block) if thin else block

@@ -1,0 +1,1 @@
+"""Panels that are not in memory: files, stores, iterators and Dask arrays."""

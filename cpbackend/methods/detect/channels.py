@@ -1,0 +1,201 @@
+"""The digest, split into the channels that are tested apart.
+
+A channel is a set of columns whose squares are summed and that share a noise model:
+
+- the *bulk*: all panels, less their common factors, for a change in many of them;
+- each *factor*, which would otherwise drown the bulk, for a change along it;
+- each *drift*: a leading direction of the bulk, which is not tested but excuses its own wandering;
+- each *suspect*: one panel, for a change in a few.
+"""
+
+from cpbackend.backend import Array, arange, astype, median, namespace, pad, record, static
+from cpbackend.methods.detect.digest import Digest
+from cpbackend.methods.detect.standardize import outlier_rates
+from cpbackend.methods.detect.windows import running_sums
+
+_FACTORS = 6
+_DRIFTS = 4
+#: Rows from which the covariance across panels is estimated.
+_ROWS = 256
+#: How the level is shared between the bulk, the factors and the single panels.
+_SHARES = (0.55, 0.25, 0.2)
+#: A floor for variances in noise units, whose square float32 still holds.
+_TINY = 1e-18
+
+
+@record
+class Channels:
+    values: Array  #: ``(n, columns)``: the bulk's columns, then one for each other channel
+    sums: Array  #: their `running_sums`
+    spikes: Array  #: `running_sums`, by channel, of how far each row stands from both neighbours
+    #: Each channel's effective number of panels: ``tr(Ω)² / tr(Ω²)`` for their covariance Ω.
+    dimension: Array
+    #: The share of it that matches the skewness of a gain, which is ``tr(Ω²)³ / tr(Ω³)²``.
+    thinning: Array
+    #: The number of tests that each channel stands for, over its share of the level.
+    multiplicity: Array
+    #: The share of each factor's gain that the error in its loadings leaves in the bulk.
+    leaks: Array
+    #: How often a value is an outlier, in each channel that is a single panel; else zero.
+    outlier_rate: Array
+    active: Array
+    rounding: Array
+    bulk_width: int = static()
+    n_drifts: int = static()
+
+    @property
+    def n(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def factors(self) -> slice:
+        return slice(1, 1 + self.leaks.shape[0])
+
+    @property
+    def drifts(self) -> slice:
+        return slice(self.factors.stop, self.factors.stop + self.n_drifts)
+
+    @property
+    def is_suspect(self) -> Array:
+        return arange(0, self.dimension.shape[0], self.values) >= self.drifts.stop
+
+    def pooled(self, squares: Array) -> Array:
+        """Squares by column, ``(..., columns)``, summed by channel."""
+        return _pooled(squares, self.bulk_width)
+
+
+def split_channels(digest: Digest) -> Channels:
+    """Find the common factors and the drifts, and measure what is left."""
+    values, xp = digest.values, namespace(digest.values)
+    n, m = values.shape
+    rows = arange(0, min(n - 1, _ROWS), values) * (n - 1) // min(n - 1, _ROWS)
+    # Products of steps this far apart owe nothing to serial dependence, or to any one change.
+    apart = astype(xp.abs(rows - rows[:, None]) > min(2 + n // 24, 12), values.dtype)
+
+    loadings, leaks = _factors(_steps(values, rows), apart, digest.active, min(_FACTORS, m // 4))
+    scores = values @ loadings
+    bulk = values - scores @ loadings.mT
+    drifts = bulk @ _drifts(xp.take(bulk, rows, axis=0), min(_DRIFTS, m // 2))
+    dimension, skew_dimension = _dimensions(_steps(bulk, rows), apart, digest.active)
+
+    suspects = digest.suspects - xp.mean(digest.suspects, axis=0)
+    columns = xp.concat([bulk, scores, drifts, suspects], axis=1)
+    others = columns.shape[1] - m
+    return Channels(
+        columns,
+        running_sums(columns),
+        running_sums(_pooled(_spikes(columns), m)),
+        pad(dimension[None], 0, others, value=1),
+        pad((skew_dimension / dimension)[None], 0, others, value=1),
+        _multiplicity(leaks > 0, drifts.shape[1], suspects.shape[1], digest.active),
+        leaks,
+        _outlier_rate(digest, 1 + others),
+        digest.active,
+        xp.maximum(digest.rounding, _TINY),
+        bulk_width=m,
+        n_drifts=drifts.shape[1],
+    )
+
+
+def _pooled(squares: Array, width: int) -> Array:
+    if width == 1:
+        return squares
+    xp = namespace(squares)
+    bulk = xp.sum(squares[..., :width], axis=-1, keepdims=True)
+    return xp.concat([bulk, squares[..., width:]], axis=-1)
+
+
+def _spikes(values: Array) -> Array:
+    """The product of each row's distances from its two neighbours: an outlier's, not a step's."""
+    steps = values[1:, :] - values[:-1, :]
+    first = steps[:1, :] * (steps[:1, :] + steps[1:2, :])
+    last = steps[-1:, :] * (steps[-1:, :] + steps[-2:-1, :])
+    return namespace(values).concat([first, -steps[:-1, :] * steps[1:, :], last], axis=0)
+
+
+def _outlier_rate(digest: Digest, n_channels: int) -> Array:
+    xp, n_suspects = namespace(digest.values), digest.suspects.shape[1]
+    if n_suspects == 0:
+        return outlier_rates(digest.values)
+    rates = outlier_rates(digest.suspects)
+    pooled = xp.sum(rates) / xp.minimum(xp.maximum(digest.active, 1.0), n_suspects)
+    bulk = xp.where(digest.active > 1, 0.0, pooled)
+    return xp.concat([bulk[None], pad(xp.maximum(rates, pooled), n_channels - n_suspects - 1)])
+
+
+def _multiplicity(is_factor: Array, n_drifts: int, n_suspects: int, panels: Array) -> Array:
+    xp = namespace(panels)
+    n_factors = xp.sum(astype(is_factor, panels.dtype))
+    bulk, factors, lone = _SHARES
+    whole = bulk + factors * xp.minimum(n_factors, 1.0) + lone * astype(panels > 1, panels.dtype)
+    each_factor = xp.where(is_factor, whole * n_factors / factors, xp.inf)
+    each_suspect = xp.where(panels > 1, whole * panels / lone, xp.inf)
+    return xp.concat(
+        [
+            (whole / bulk)[None],
+            pad(each_factor, 0, n_drifts, value=xp.inf),
+            xp.broadcast_to(each_suspect, (n_suspects,)),
+        ]
+    )
+
+
+def _steps(values: Array, rows: Array) -> Array:
+    """The steps after ``rows``, with the few long ones, which may be changes, shortened."""
+    xp = namespace(values)
+    steps = xp.take(values, rows + 1, axis=0) - xp.take(values, rows, axis=0)
+    lengths = xp.sum(steps * steps, axis=1)
+    limit = 6 * median(lengths)
+    long = (lengths > limit) & (limit > 0)
+    return steps * xp.sqrt(xp.where(long, limit / lengths, 1.0))[:, None]
+
+
+def _factors(steps: Array, apart: Array, panels: Array, slots: int) -> tuple[Array, Array]:
+    """Orthonormal loadings, ``(m, slots)``, and leaks of the factors that stand clear of noise."""
+    xp, rows = namespace(steps), steps.shape[0]
+    if slots == 0:
+        return steps.mT[:, :0], steps[0, :0]
+    gram = steps @ steps.mT
+    unit = xp.maximum(xp.linalg.trace(gram) / rows, _TINY)
+    strengths, courses = _leading(apart * gram / unit, slots)
+    # The Marchenko-Pastur edge, with room for the serial dependence of steps.
+    aspect = rows / xp.maximum(panels, 1.0)
+    clear = strengths > 1 + 3 * (2 * xp.sqrt(aspect) + aspect)
+    loadings, triangle = xp.linalg.qr(steps.mT @ courses)
+    energies = xp.where(clear, xp.linalg.diagonal(triangle) ** 2 / unit, 0.0)
+    rest = xp.maximum(1 - xp.sum(energies) / rows, _TINY**0.5)
+    return xp.where(clear, loadings, 0.0), xp.where(clear, 2 * rest / energies, 0.0)
+
+
+def _drifts(levels: Array, slots: int) -> Array:
+    """The principal directions, ``(m, slots)``, that stand well above those after them."""
+    xp = namespace(levels)
+    if slots == 0:
+        return levels.mT[:, :0]
+    gram = levels @ levels.mT
+    strengths, courses = _leading(gram / xp.maximum(xp.max(gram), _TINY), slots + 1)
+    directions, _ = xp.linalg.qr(levels.mT @ courses[:, :slots])
+    return xp.where(strengths[:slots] > 2 * strengths[-1], directions, 0.0)
+
+
+def _dimensions(steps: Array, apart: Array, panels: Array) -> tuple[Array, Array]:
+    """The two effective dimensions, from U-statistics for the traces of Ω² and Ω³."""
+    xp = namespace(steps)
+    gram = steps @ steps.mT
+    gram = gram / xp.maximum(xp.max(gram), _TINY)
+    lengths = xp.linalg.diagonal(gram)
+    products = apart * gram
+    norms = apart * xp.sqrt(lengths * lengths[:, None])
+    second = xp.sum(products * products) / xp.maximum(xp.sum(norms * norms), _TINY)
+    third = xp.sum(products @ products * products) / xp.maximum(
+        xp.sum(norms @ norms * norms), _TINY
+    )
+    second = xp.maximum(second, 1 / xp.maximum(panels, 1.0))
+    third = xp.minimum(xp.maximum(third, second**2), second**1.5)
+    return 1 / second, second**3 / third**2
+
+
+def _leading(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a symmetric matrix, in falling order, and their vectors."""
+    xp = namespace(matrix)
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0.0))
+    return xp.flip(values)[:count], xp.flip(vectors, axis=1)[:, :count]

@@ -1,0 +1,1 @@
+"""`locate`: one change, by the weighted CUSUM of `stats.cusum`."""

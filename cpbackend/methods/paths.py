@@ -1,0 +1,84 @@
+"""What the estimators that fit every number of changes up to K have in common."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from cpbackend.backend import UNKNOWN_WIDTH, Array, compiled, namespace
+from cpbackend.inputs.arguments import integer
+from cpbackend.inputs.gate import Panel
+from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
+from cpbackend.solvers.bellman import Path
+from cpbackend.stats.summary import Summary
+
+BLURRED = Flag(
+    "blurred",
+    "The residuals are so small beside the jumps that rounding in the summary may have moved or "
+    "hidden small changes. Pass the data itself.",
+)
+
+
+def change_count(n_changes: Any, panel: Panel, min_size: int = 1) -> int:
+    """``n_changes``, if that many fit."""
+    if n_changes is None:
+        raise TypeError("n_changes must be an integer. To choose it from the data, call detect.")
+    count, most = integer(n_changes, "n_changes"), panel.n // min_size - 1
+    if count > most:
+        spaced = f" with min_size={min_size}" * (min_size > 1)
+        raise ValueError(
+            f"n_changes is {count}, but {panel.n} time points hold at most {most}{spaced}. Ask "
+            f"for fewer{', lower min_size' * (min_size > 1)}, or call detect to choose the number."
+        )
+    return count
+
+
+def table_remedy(panel: Panel) -> str:
+    """What to do about a panel that is too long for an n x n matrix."""
+    if panel.d == UNKNOWN_WIDTH and not isinstance(panel.values, Summary):
+        return "If the stream has fewer panels than time points, tell it n_panels."
+    return "Average neighbouring time points, or call locate for one change."
+
+
+def path_result(
+    method: str,
+    panel: Panel,
+    path: Path,
+    *,
+    valid: Array,
+    flags: Mapping[Flag, Array],
+    statistics: Array = None,
+    **details: Any,
+) -> Segmentation:
+    """The last fit of a path, with all of them as its ``path``. The ``flags`` are of the last.
+
+    ``statistics``, if given, has the shape of the path's points.
+    """
+    changes, rss = _flattened(Changes(path.points, statistics), path.cost, n=panel.n)
+    whole = segmentation(method, panel, changes, valid=valid, rss=rss, **details)
+    fits = tuple(
+        replace(whole, _changes=changes, rss=rss)
+        for changes, rss in _each_fit(whole._changes, whole.rss)
+    )
+    return replace(fits[-1], path=fits, _flags=dict(flags))
+
+
+@compiled
+def _flattened(changes: Changes, cost: Array, *, n: int) -> tuple[Changes, Array]:
+    xp, (*batch, fits, slots) = namespace(cost), changes.points.shape
+    points = xp.where(changes.points < n, changes.points, NO_CHANGE)
+    shape = (*batch, fits * slots)
+    statistics = None if changes.statistics is None else xp.reshape(changes.statistics, shape)
+    return Changes(xp.reshape(points, shape), statistics), xp.where(cost < 0, 0.0, cost)
+
+
+@compiled
+def _each_fit(changes: Changes, rss: Array) -> list[tuple[Changes, Array]]:
+    count = rss.shape[-1] - 1
+
+    def row(slots: Array, k: int) -> Array:
+        return None if slots is None else slots[..., k * count : k * count + k]
+
+    return [
+        (Changes(row(changes.points, k), row(changes.statistics, k)), cost)
+        for k, cost in enumerate(namespace(rss).unstack(rss, axis=-1))
+    ]

@@ -1,1 +1,0 @@
-"""The group fused LASSO. `fusion` states the problem, and `working_set` drives its solution."""

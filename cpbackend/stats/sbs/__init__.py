@@ -1,1 +1,0 @@
-"""The statistics of Sparsified Binary Segmentation: sequences, their CUSUMs and thresholds."""
