@@ -7,8 +7,7 @@ from scipy.optimize import lsq_linear
 import cpbackend as cpb
 from bench.harness import peak_bytes
 from cpbackend.backend import to_numpy
-from cpbackend.methods.lars import homotopy as solver
-from cpbackend.methods.lars import reduced
+from cpbackend.backend.kernels.choice import LEAST_WORK
 from tests.partition_reference import brute_force, lars, rss
 
 
@@ -16,8 +15,8 @@ from tests.partition_reference import brute_force, lars, rss
 def route(request, monkeypatch):
     if request.param == "kernel":
         pytest.importorskip("numba")
-        monkeypatch.setattr(solver, "_KERNEL_WORK", 0)
-        monkeypatch.setattr(reduced, "_KERNEL_PROBLEMS", 0)
+        monkeypatch.setitem(LEAST_WORK, "lars steps", 0)
+        monkeypatch.setitem(LEAST_WORK, "lars problems", 0)
 
 
 def points(fit):
@@ -84,7 +83,7 @@ def test_the_kernel_breaks_ties_as_the_portable_code_does(rng, monkeypatch):
     pytest.importorskip("numba")
     y = 0.1 * rng.integers(0, 3, (100, 16, 1))
     portable = cpb.ls_tv(y, 6)
-    monkeypatch.setattr(solver, "_KERNEL_WORK", 0)
+    monkeypatch.setitem(LEAST_WORK, "lars steps", 0)
     assert list(map(points, cpb.ls_tv(y, 6).path)) == list(map(points, portable.path))
 
 

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from cpbackend.backend import to_numpy
+from cpbackend.backend.kernels.choice import LEAST_WORK
 from cpbackend.inputs.arguments import generator
 from cpbackend.methods.sbs import sparsified
 from cpbackend.methods.sbs.null import COEFFICIENT_ANGLES, ar1_quantiles, critical_value
@@ -101,7 +102,7 @@ def test_ragged_tiles_of_columns_equal_the_direct_statistic(xp, rng, monkeypatch
 def test_numba_equals_the_direct_statistic(xp, rng, monkeypatch, aggregate, p):
     pytest.importorskip("numba")
     monkeypatch.delenv("CPBACKEND_FAST", raising=False)
-    monkeypatch.setattr(sparsified, "_WORTH_NUMBA", 0)
+    monkeypatch.setitem(LEAST_WORK, "sbs values", 0)
     monkeypatch.setattr("cpbackend.backend.kernels.sparsified_cusums._THREADED", 0)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     X = sample(rng, 150, p)

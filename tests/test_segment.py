@@ -7,6 +7,7 @@ from scipy.linalg import toeplitz
 import cpbackend as cpb
 from bench.harness import peak_bytes
 from cpbackend.backend import to_numpy
+from cpbackend.backend.kernels.choice import LEAST_WORK
 from cpbackend.methods.segment import exact
 from cpbackend.stats.noise import autocovariance
 from tests.partition_reference import brute_force, rss
@@ -19,7 +20,7 @@ def route(request, monkeypatch):
         use_tiles(monkeypatch)
     elif request.param == "kernel":
         pytest.importorskip("numba")
-        monkeypatch.setattr(exact, "_KERNEL_CELLS", 0)
+        monkeypatch.setitem(LEAST_WORK, "partition cells", 0)
 
 
 def use_tiles(monkeypatch):
@@ -68,7 +69,7 @@ def test_tied_data_reach_the_least_sum_of_squares(rng, route):
 @pytest.mark.parametrize("cells", [0, 2**60])
 def test_agrees_with_ruptures(monkeypatch, n, d, min_size, cells):
     ruptures = pytest.importorskip("ruptures")
-    monkeypatch.setattr(exact, "_KERNEL_CELLS", cells)
+    monkeypatch.setitem(LEAST_WORK, "partition cells", cells)
     Y = cpb.simulate.panel(n, d, [n // 5, n // 2], jumps=0.3)
     peer = ruptures.KernelCPD("linear", min_size=min_size).fit(Y)
     path = cpb.segment(Y, 3, min_size=min_size).path

@@ -40,7 +40,7 @@ from cpbackend.backend.control import (
     while_loop,
 )
 from cpbackend.backend.engines.dispatch import engine
-from cpbackend.backend.kernels.choice import fast_kernels
+from cpbackend.backend.kernels import choice as kernel_choice
 from cpbackend.backend.progress import progress
 from cpbackend.backend.trees import record, static, tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType
@@ -62,13 +62,13 @@ __all__ = [
     "device",
     "each_problem",
     "engine",
-    "fast_kernels",
     "fori_loop",
     "full",
     "gathered",
     "host_blocks",
     "in_groups",
     "is_traced",
+    "kernel_choice",
     "like",
     "map_columns",
     "median",

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpbackend.backend.engines import numpy_sums as sums
 from cpbackend.backend.engines.portable import Engine
-from cpbackend.backend.kernels.choice import fast_kernels
+from cpbackend.backend.kernels.choice import for_bridge
 from cpbackend.backend.threads import map_runs, thread_count
 from cpbackend.backend.trees import tree_add, tree_map
 from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
@@ -60,7 +60,7 @@ class NumpyEngine(Engine):
     def bridge_norms(self, Y: Array, fused: bool) -> Array:
         n, d = Y.shape[-2:]
         dtype = sums.sum_dtype(Y, n)
-        if fused and (kernels := fast_kernels("bridge", Y)) and kernels.suits(Y):
+        if fused and (kernels := for_bridge(Y)):
             return self._sum_over_blocks(lambda block: kernels.bridge_norms(block, dtype), Y)
         if Y.ndim == 2 and Y.size >= _SMALL_SIZE:
             if d < min(n, _THIN):

@@ -1,1 +1,1 @@
-"""Numba kernels for NumPy input, loaded by `fast_kernels`. Each has a portable twin."""
+"""Numba kernels for NumPy input, which `choice` hands out. Each has a portable twin."""

@@ -1,25 +1,80 @@
-"""The door to the optional Numba kernels."""
+"""Whether a Numba kernel suits some work, and the kernel's module if so; else None.
+
+Loading Numba takes most of a second, so a kernel is offered only for work that repays it, and only
+on NumPy. ``CPBACKEND_FAST=0`` in the environment turns them all off.
+"""
 
 import importlib
 import importlib.util
 import os
 from functools import cache
+from math import prod
 from types import ModuleType
 
 import numpy as np
 
 from cpbackend.backend.types import Array
 
+#: The least work that repays loading, in the unit that each function below counts.
+LEAST_WORK = {
+    "lars steps": 2**25,
+    "lars problems": 1000,
+    "lasso problems": 256,
+    "lasso values": 2**21,
+    "partition cells": 2**27,
+    "sbs values": 1_000_000,
+    "taut string rows": 20_000,
+}
+#: The calls of one LARS step cost as much as this many values do.
+_LARS_CALLS = 2**14
+#: The portable partition works in tiles of this side, and is this much slower on the diagonal ones.
+_TILE, _DIAGONAL = 192, 8
 
-def fast_kernels(name: str, x: Array) -> ModuleType | None:
-    """The module ``kernels.<name>`` if ``x`` is a NumPy array and Numba is at hand, else None.
 
-    Loading Numba takes most of a second, so ask only for work large enough to repay it.
-    ``CPBACKEND_FAST=0`` in the environment turns the kernels off.
-    """
-    if not isinstance(x, np.ndarray) or os.environ.get("CPBACKEND_FAST") == "0":
-        return None
-    return _load(name)
+def for_bridge(Y: Array) -> ModuleType | None:
+    """For `bridge_norms` of one block of a panel that is known to be large."""
+    kernels = _offered("bridge", Y, True)
+    return kernels if kernels and kernels.suits(Y) else None
+
+
+def for_lars(Y: Array, steps: int) -> ModuleType | None:
+    *batch, n, d = Y.shape
+    work = prod(batch) * max(n * d, _LARS_CALLS) * steps
+    return _offered("lars_entries", Y, work >= LEAST_WORK["lars steps"])
+
+
+def for_pieces(Y: Array) -> ModuleType | None:
+    return _offered("lars_entries", Y, prod(Y.shape[:-2]) >= LEAST_WORK["lars problems"])
+
+
+def for_lasso(Y: Array) -> ModuleType | None:
+    *batch, n, d = Y.shape
+    is_long = 1 < d <= n and prod(Y.shape) >= LEAST_WORK["lasso values"]
+    return _offered("fused_batch", Y, is_long or prod(batch) >= LEAST_WORK["lasso problems"])
+
+
+def for_taut_string(Y: Array, problems: int) -> ModuleType | None:
+    """For one of a number of ``problems``, which share the cost of loading."""
+    n, d = Y.shape
+    is_long = problems * n >= LEAST_WORK["taut string rows"]
+    repays = is_long or problems >= LEAST_WORK["lasso problems"]
+    return _offered("taut_string", Y, d == 1 and repays)
+
+
+def for_partition(Y: Array, changes: int) -> ModuleType | None:
+    *batch, n, d = Y.shape
+    cells = prod(batch) * n * (n + _DIAGONAL * min(n, _TILE))
+    suits = changes > 1 and d <= max(n, _TILE)
+    return _offered("partition", Y, suits and cells >= LEAST_WORK["partition cells"])
+
+
+def for_sbs(x: Array, sequences: int) -> ModuleType | None:
+    return _offered("sparsified_cusums", x, sequences * x.shape[0] >= LEAST_WORK["sbs values"])
+
+
+def _offered(name: str, x: Array, repays: bool) -> ModuleType | None:
+    usable = isinstance(x, np.ndarray) and os.environ.get("CPBACKEND_FAST") != "0"
+    return _load(name) if repays and usable else None
 
 
 @cache

@@ -11,7 +11,7 @@ homotopy (Harchaoui and Lévy-Leduc 2010).
 """
 
 from functools import partial
-from math import inf, prod
+from math import inf
 from typing import NamedTuple
 
 from cpbackend.backend import (
@@ -20,9 +20,9 @@ from cpbackend.backend import (
     astype,
     compiled,
     each_problem,
-    fast_kernels,
     fori_loop,
     full,
+    kernel_choice,
     namespace,
     pad,
     zeros,
@@ -30,10 +30,6 @@ from cpbackend.backend import (
 from cpbackend.backend.ranges import Index
 from cpbackend.solvers.steps import interpolate
 from cpbackend.stats.cusum import centred_sums
-
-#: From this many values times steps, the kernel repays the loading of Numba. A problem counts
-#: for at least `_LEAST_SIZE` values, which is what the calls of one step cost.
-_KERNEL_WORK, _LEAST_SIZE = 2**25, 2**14
 
 
 class Entries(NamedTuple):
@@ -45,9 +41,7 @@ class Entries(NamedTuple):
 
 def lars(Y: Array, weights: Array, *, count: int) -> Entries:
     """The first ``count`` changes of ``Y``, ``(..., n, d)``, with ``(..., n - 1)`` weights."""
-    *batch, n, d = Y.shape
-    repays = prod(batch) * max(n * d, _LEAST_SIZE) * count >= _KERNEL_WORK
-    if repays and (kernels := fast_kernels("lars_entries", Y)):
+    if kernels := kernel_choice.for_lars(Y, count):
         return Entries(*kernels.entries(Y, 1 / weights, count, _tie(Y)))
     return _each_path(Y, weights, count=count)
 

@@ -3,15 +3,13 @@
 The candidates cut the panel into pieces, and a piece acts as its mean repeated.
 """
 
-from math import prod
-
 from cpbackend.backend import (
     Array,
     arange,
     astype,
     compiled,
     each_problem,
-    fast_kernels,
+    kernel_choice,
     namespace,
     pad,
     prefix_sum,
@@ -19,9 +17,6 @@ from cpbackend.backend import (
 from cpbackend.solvers.bellman import Path, best_path, total_cost
 from cpbackend.solvers.steps import segment_lengths
 from cpbackend.stats.costs import segment_costs, squared_distances
-
-#: From this many problems, the kernel repays the loading of Numba.
-_KERNEL_PROBLEMS = 1000
 
 
 def reduced_path(
@@ -33,7 +28,7 @@ def reduced_path(
     of them or, to ``prune``, the best k.
     """
     ordered = namespace(Y).sort(points, axis=-1)
-    if prod(Y.shape[:-2]) >= _KERNEL_PROBLEMS and (kernels := fast_kernels("lars_entries", Y)):
+    if kernels := kernel_choice.for_pieces(Y):
         steps, within = kernels.pieces(Y, ordered)
     else:
         steps, within = _each_pieces(Y, ordered)

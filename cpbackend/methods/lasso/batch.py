@@ -8,20 +8,18 @@ from collections.abc import Callable
 from functools import partial
 from math import prod
 from operator import itemgetter
-from types import ModuleType
 from typing import TypeVar
 
 from cpbackend.backend import (
     Array,
     astype,
     each_problem,
-    fast_kernels,
+    kernel_choice,
     namespace,
     tree_leaves,
     tree_map,
 )
 from cpbackend.methods.lasso.working_set import (
-    KERNEL_PROBLEMS,
     Solution,
     attainable,
     relative_gap,
@@ -30,14 +28,11 @@ from cpbackend.methods.lasso.working_set import (
 
 R = TypeVar("R")
 
-#: From this many values, long panels repay the loading of Numba.
-_KERNEL_SIZE = 2**21
-
 
 def solve_each(Y: Array, radii: Array, start: Array, *, tol: float, max_iter: int) -> Solution:
     """`solve` for ``Y`` of shape ``(..., n, d)``."""
     one, batch = partial(solve, tol=tol, max_iter=max_iter), tuple(Y.shape[:-2])
-    if (kernel := _kernel(Y)) is None:
+    if (kernel := kernel_choice.for_lasso(Y)) is None:
         return each_problem(one, batch, Y, radii, start)
     Y, radii, start = args = _flattened(batch, Y, radii, start)
     tol = attainable(tol, radii)
@@ -60,18 +55,12 @@ def fit_each(
     """``one(Y, lam, weights)``, which gives a fit and whether it converged, over a batch."""
     xp, batch = namespace(Y), tuple(Y.shape[:-2])
     # The taut string, which `one` tries on a single series, is faster still.
-    if Y.shape[-1] == 1 or (kernel := _kernel(Y)) is None:
+    if Y.shape[-1] == 1 or (kernel := kernel_choice.for_lasso(Y)) is None:
         return each_problem(one, batch, Y, lam, weights)
     Y, lam, weights = args = _flattened(batch, Y, lam, weights)
     radii, tol = lam[:, None] / weights, attainable(tol, weights)
     tried = kernel.attempt(Y, radii, xp.zeros_like(radii), tol=tol, max_iter=max_iter, fits=True)
     return _completed((astype(tried.fits, Y.dtype), tried.solved), tried.solved, one, args, batch)
-
-
-def _kernel(Y: Array) -> ModuleType | None:
-    *batch, n, d = Y.shape
-    repays = prod(batch) >= KERNEL_PROBLEMS or (1 < d <= n and prod(Y.shape) >= _KERNEL_SIZE)
-    return fast_kernels("fused_batch", Y) if repays else None
 
 
 def _flattened(batch: tuple[int, ...], *arrays: Array) -> tuple[Array, ...]:

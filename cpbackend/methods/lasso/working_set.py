@@ -13,9 +13,9 @@ from cpbackend.backend import (
     Array,
     cond,
     engine,
-    fast_kernels,
     fori_loop,
     full,
+    kernel_choice,
     namespace,
     pad,
     record,
@@ -34,10 +34,6 @@ _PROXIMAL_STEPS = 4
 _MAX_SETBACKS = 4
 #: From this length, a second compilation for working sets a sixteenth as long repays itself.
 _LONG = 4096
-#: From this length, the taut string repays the loading of Numba within a few calls.
-_KERNEL_ROWS = 20_000
-#: So does any kernel from this many problems, at some milliseconds each without it.
-KERNEL_PROBLEMS = 256
 
 
 @record
@@ -133,8 +129,7 @@ def taut_string(Y: Array, lam: Array | float, weights: Array, among: int = 1) ->
 
     ``among`` is the number of problems that share the cost of loading it.
     """
-    suits = Y.shape[1] == 1 and (among * Y.shape[0] >= _KERNEL_ROWS or among >= KERNEL_PROBLEMS)
-    fast = fast_kernels("taut_string", Y) if suits else None
+    fast = kernel_choice.for_taut_string(Y, among)
     return None if fast is None else fast.denoise(Y[:, 0], lam, weights)
 
 

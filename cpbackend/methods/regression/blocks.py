@@ -11,7 +11,7 @@ from itertools import accumulate, pairwise
 from statistics import median
 
 from cpbackend.backend import Array, like, namespace
-from cpbackend.methods.regression.penalised import FusedRegression, Estimate
+from cpbackend.methods.regression.penalised import Estimate, FusedRegression
 from cpbackend.methods.regression.penalties import Lasso, Mcp, Scad
 from cpbackend.methods.regression.sample import Sample, Window
 from cpbackend.methods.regression.split_tests import chi2_quantile

@@ -25,7 +25,7 @@ from cpbackend.backend import (
     arange,
     compiled,
     engine,
-    fast_kernels,
+    kernel_choice,
     namespace,
     pad,
     prefix_sum,
@@ -35,9 +35,6 @@ from cpbackend.backend.ranges import Index, scan_windows, tile_shape, window
 from cpbackend.backend.threads import map_runs
 
 AGGREGATES = ("threshold", "average", "max")
-
-#: From this many values in all the sequences, Numba repays the time that it takes to load.
-_WORTH_NUMBA = 1_000_000
 
 
 class Terms(NamedTuple):
@@ -74,9 +71,7 @@ def aggregated_cusums(
 ) -> Curves:
     """The `Curves` of rows ``start:stop`` of ``x``, possibly followed by zeros."""
     height, width = terms.mean.shape
-    if height * width * x.shape[0] >= _WORTH_NUMBA and (
-        fast := fast_kernels("sparsified_cusums", x)
-    ):
+    if fast := kernel_choice.for_sbs(x, height * width):
         factors = split_factors(arange(1, stop - start + 1, x, x.dtype), stop - start)
         fields = fast.aggregated_cusums(
             x[start:stop], terms, *factors, paired=paired, aggregate=aggregate

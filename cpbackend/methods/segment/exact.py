@@ -13,9 +13,9 @@ from cpbackend.backend import (
     compiled,
     each_problem,
     engine,
-    fast_kernels,
     in_groups,
     is_traced,
+    kernel_choice,
     namespace,
     stop_gradient,
     tree_map,
@@ -43,9 +43,6 @@ NoiseOption = Literal["white", "auto"] | Array
 
 #: The side of a tile that stays in a core's cache, and of one that is worth a GPU's launch.
 _CPU_TILE, _DEVICE_TILE = 192, 2048
-#: From this many cells in the tables of costs, the kernel repays the loading of Numba. A cell on
-#: a diagonal tile counts for `_DIAGONAL` more, being that much slower in the portable code.
-_KERNEL_CELLS, _DIAGONAL = 2**27, 8
 
 
 def needs_table(Y: Source, noise: NoiseOption) -> bool:
@@ -60,12 +57,10 @@ def exact_path(Y: Source, noise: NoiseOption, *, count: int, min_size: int) -> P
         if needs_table(Y, noise):
             return dense(Y)
         Y = compressed(Y)
-    *batch, n, d = Y.shape
+    n = Y.shape[-2]
     if not isinstance(noise, str):
         return _in_slices(dense, Y) if noise.ndim == 2 else dense(Y)
-    cells = prod(batch) * n * (n + _DIAGONAL * min(n, _CPU_TILE))
-    repays = count > 1 and d <= max(n, _CPU_TILE) and cells >= _KERNEL_CELLS
-    kernels = fast_kernels("partition", Y) if repays else None
+    kernels = kernel_choice.for_partition(Y, count)
     if kernels is None and (prefers_gram(Y) or n <= _tile_side(Y)):
         return in_groups(partial(_in_slices, dense), Y)
     Y = stop_gradient(Y)
