@@ -1,38 +1,22 @@
 """The one result type."""
 
 from collections.abc import Mapping
-from dataclasses import field
-from typing import Any, Literal, NamedTuple
-
-import numpy as np
+from typing import Any, Literal
 
 from cpbackend import tables
 from cpbackend.backend import (
     Array,
-    arange,
-    engine,
-    is_traced,
     namespace,
     record,
-    static,
-    to_numpy,
     tree_map,
 )
+from cpbackend.findings import NO_CHANGE, Changes, Findings, Flag
 from cpbackend.inputs.conditions import blanked
 from cpbackend.inputs.gate import Panel
-from cpbackend.inputs.labelled import Labels
 from cpbackend.tables import Mover
 
-#: The change point in a slot that holds none.
-NO_CHANGE = -1
-
-
-class Flag(NamedTuple):
-    """Something that a user should know about a result."""
-
-    name: str
-    note: str  #: a sentence that says what happened and what to try
-
+# Released pickles look for `Changes` and `Flag` here.
+__all__ = ["NO_CHANGE", "STANDARD_WEIGHTS", "Changes", "Flag", "Segmentation", "segmentation"]
 
 STANDARD_WEIGHTS = Flag(
     "standard_weights",
@@ -41,24 +25,7 @@ STANDARD_WEIGHTS = Flag(
 
 
 @record
-class Changes:
-    """What is known of each change, in a fixed number K of slots so that it can be traced.
-
-    Used slots come first, in time order. `Segmentation` documents the fields.
-    """
-
-    points: Array
-    statistics: Array = None
-    pvalues: Array = None
-    intervals: Array = None
-    contributions: Array = None
-    jumps: Array = None
-    scales: Array = None
-    drivers: Array = None
-
-
-@record
-class Segmentation:
+class Segmentation(Findings):
     """Change points, and what the method knows about them. Immutable, and a pytree under JAX.
 
     A change point is the number of observations before the change, so ``Y[:u]`` and ``Y[u:]``
@@ -89,119 +56,12 @@ class Segmentation:
         For an exact method, the best fit with 0, 1, ..., K changes.
     """
 
-    _changes: Changes
-    valid: Array
-    method: str = static()
-    n: int = static()
-    statistic: Array = None
-    weights: Array = None
-    rss: Array = None
-    lam: Array = None
-    duality_gap: Array = None
-    converged: Array = None
-    iterations: Array = None
-    coefficients: Array = None
-    standard_errors: Array = None
-    path: tuple["Segmentation", ...] | None = None
-    _flags: Mapping[Flag, Array] = field(default_factory=dict)
-    _times: Labels | None = static(default=None)
-    _names: Labels | None = static(default=None)
-
-    @property
-    def changepoints(self) -> Array:
-        """The change points in time order: ``(..., K)``."""
-        return self._used(self._changes.points)
-
-    @property
-    def is_change(self) -> Array:
-        """A mask, ``(..., n - 1)``, whose entry ``u - 1`` says whether u is a change point."""
-        points = self._changes.points
-        xp = namespace(points)
-        with engine(points).scope(points):
-            places = arange(1, self.n, points, points.dtype)
-        if points.ndim == 1 and points.shape[0] > 1:  # K can be of the order of n
-            ordered = xp.where(points > 0, points, self.n)
-            slot = xp.minimum(xp.searchsorted(ordered, places), points.shape[0] - 1)
-            return xp.take(ordered, slot) == places
-        return xp.any(points[..., None] == places, axis=-2)
-
-    @property
-    def n_changes(self) -> Array:
-        """The number of changes: ``(...)``."""
-        return namespace(self.valid).count_nonzero(self._changes.points > 0, axis=-1)
-
-    @property
-    def labels(self) -> list[Any]:
-        """The label of each new segment's first row; its number if the input had no labels."""
-
-        def label(points: Any) -> Any:
-            if isinstance(points, list):
-                return [label(point) for point in points]
-            return None if points == NO_CHANGE else self._time(points)
-
-        return label(to_numpy(self.changepoints).tolist())
-
-    @property
-    def times(self) -> np.ndarray | None:
-        """The input's label for each row, if it had any."""
-        return None if self._times is None else self._times.array
-
-    @property
-    def names(self) -> np.ndarray | None:
-        """The input's name for each panel, if it had any."""
-        return None if self._names is None else self._names.array
-
-    @property
-    def statistics(self) -> Array:
-        """Each change's test statistic: ``(..., K)``."""
-        return self._used(self._changes.statistics)
-
-    @property
-    def pvalues(self) -> Array:
-        """Each change's p-value, allowing for the search: ``(..., K)``."""
-        return self._used(self._changes.pvalues)
-
-    @property
-    def intervals(self) -> Array:
-        """A 95% interval for each change point, both ends included: ``(..., K, 2)``."""
-        return self._used(self._changes.intervals)
-
-    @property
-    def contributions(self) -> Array:
-        """Each panel's share of the evidence for each change: ``(..., K, d)``."""
-        return self._used(self._changes.contributions)
-
-    @property
-    def jumps(self) -> Array:
-        """Each panel's mean after a change less its mean before, in its units: ``(..., K, d)``."""
-        return self._used(self._changes.jumps)
-
-    @property
-    def scales(self) -> Array:
-        """The wavelet scale that found each change, 1 being the finest: ``(..., K)``."""
-        return self._used(self._changes.scales)
-
-    @property
-    def drivers(self) -> Array:
-        """The pairs of series that drove each change, strongest first: ``(..., K, m, 2)``."""
-        return self._used(self._changes.drivers)
-
-    @property
-    def flags(self) -> dict[str, Array]:
-        """Whether each of the method's caveats applies, by name. These can be read in a trace."""
-        return {flag.name: raised for flag, raised in self._flags.items()}
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The caveats that apply, in words."""
-        notes = [flag.note for flag, raised in self._flags.items() if to_numpy(raised).any()]
-        return tuple(notes if to_numpy(self.valid).all() else [_INVALID, *notes])
-
     def movers(self, change: int, top: int = 10) -> list[Mover]:
         """The panels that contributed most to the change point ``change``, largest first.
 
         Examples
         --------
+        >>> import numpy as np
         >>> import cpbackend as cpb
         >>> Y = np.random.default_rng(0).normal(size=(60, 100))
         >>> Y[40:, 7] += 9.5
@@ -220,21 +80,8 @@ class Segmentation:
 
         return plot(self, Y, **options)
 
-    def _time(self, row: int) -> Any:
-        return row if self._times is None else self._times[row]
-
-    def _used(self, slots: Array) -> Array:
-        points = self._changes.points
-        if slots is None or is_traced(points) or not to_numpy(self.valid).all():
-            return slots
-        count = int((to_numpy(points) > 0).sum(axis=-1).max())
-        return slots[(slice(None),) * (points.ndim - 1) + (slice(0, count), ...)]
-
     def __repr__(self) -> str:
         return tables.describe(self)
-
-
-_INVALID = "The result is invalid: the traced input held NaN, infinity or a bad argument."
 
 
 def segmentation(

@@ -6,16 +6,14 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime, time
 from functools import partial
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpbackend.backend import is_traced, to_numpy
+from cpbackend.findings import Findings
 from cpbackend.inputs.arguments import choice, integer
 from cpbackend.inputs.dates import coarsest
-
-if TYPE_CHECKING:
-    from cpbackend.result import Segmentation
 
 _LIBRARIES = ("pandas", "polars")
 _REPR_ROWS = 12
@@ -31,7 +29,7 @@ class Mover(NamedTuple):
     contribution: float
 
 
-def movers(result: "Segmentation", change: int, top: int) -> list[Mover]:
+def movers(result: Findings, change: int, top: int) -> list[Mover]:
     """The panels that contributed most to one change, largest first."""
     if result.contributions is None:
         raise ValueError(f"{result.method} does not say which panels moved. Use detect.")
@@ -49,11 +47,11 @@ def movers(result: "Segmentation", change: int, top: int) -> list[Mover]:
     ]
 
 
-def _name(result: "Segmentation", panel: int) -> Any:
+def _name(result: Findings, panel: int) -> Any:
     return panel if result._names is None else result._names[panel]
 
 
-def change_columns(result: "Segmentation", top: int = 3) -> dict[str, list[Any]]:
+def change_columns(result: Findings, top: int = 3) -> dict[str, list[Any]]:
     """What the method knows of each change, by column. ``top_panels`` holds lists of names."""
     points = to_numpy(result.changepoints)
     used = points > 0
@@ -100,7 +98,7 @@ def _leaders(shares: np.ndarray, top: int) -> list[int]:
     return [int(j) for j in best[np.argsort(-shares[best], kind="stable")] if shares[j] > 0]
 
 
-def to_frame(result: "Segmentation", library: str | None = None) -> Any:
+def to_frame(result: Findings, library: str | None = None) -> Any:
     """`change_columns` as a pandas frame or, by choice or for want of pandas, a Polars frame."""
     wanted = _LIBRARIES if library is None else (choice(library, "library", _LIBRARIES),)
     library = next(filter(find_spec, wanted), None)
@@ -126,7 +124,7 @@ def _frame_unit(dtype: np.dtype) -> np.dtype:
     return np.promote_types(dtype, f"{dtype.kind}8[ms]")
 
 
-def describe(result: "Segmentation") -> str:
+def describe(result: Findings) -> str:
     """The repr of a result: a line, then a table and the notes if there is more to say."""
     opening = f"Segmentation(method={result.method!r}, n={result.n}"
     if is_traced(result.valid):
@@ -149,7 +147,7 @@ def describe(result: "Segmentation") -> str:
     return "\n".join([f"{opening})", *table, *(f"Note: {note}" for note in result.notes)])
 
 
-def readable_columns(result: "Segmentation", top: int = 3) -> dict[str, list[str]]:
+def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
     """`change_columns` under headings, rounded, and safe to print."""
     columns = change_columns(result, top)
 

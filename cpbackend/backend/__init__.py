@@ -39,7 +39,7 @@ from cpbackend.backend.control import (
     stop_gradient,
     while_loop,
 )
-from cpbackend.backend.engines.dispatch import engine
+from cpbackend.backend.engines.dispatch import engine, is_array, is_dask
 from cpbackend.backend.kernels import choice as kernel_choice
 from cpbackend.backend.progress import progress
 from cpbackend.backend.trees import record, static, tree_add, tree_leaves, tree_map
@@ -67,6 +67,8 @@ __all__ = [
     "gathered",
     "host_blocks",
     "in_groups",
+    "is_array",
+    "is_dask",
     "is_traced",
     "kernel_choice",
     "like",

@@ -12,6 +12,8 @@ from cpbackend.backend import (
     Array,
     ColumnSource,
     astype,
+    is_array,
+    is_dask,
     is_traced,
     namespace,
     reduce_columns,
@@ -19,7 +21,6 @@ from cpbackend.backend import (
     wide_float,
     zeros,
 )
-from cpbackend.backend.engines.dispatch import is_array, is_dask
 from cpbackend.backend.host import complex_message, host_array, require_no_loss
 from cpbackend.backend.invalid import find_bad_values, find_variation
 from cpbackend.inputs.dates import coarsest

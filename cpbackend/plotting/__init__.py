@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpbackend.backend import UNKNOWN_WIDTH, is_traced, to_numpy
+from cpbackend.findings import Findings
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.inputs.labelled import Labels
@@ -14,15 +15,13 @@ from cpbackend.plotting.overview import overview
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from cpbackend.result import Segmentation
-
 __all__ = ["plot"]
 
 _MAX_TOP = 12
 
 
 def plot(
-    result: "Segmentation",
+    result: Findings,
     Y: Any,
     *,
     top: int = 3,
@@ -76,7 +75,7 @@ def plot(
     return draw(result, panel, overview(result, panel, top), fitted, title, figure)
 
 
-def _matching_panel(result: "Segmentation", Y: Any) -> Panel:
+def _matching_panel(result: Findings, Y: Any) -> Panel:
     if is_traced(result.valid):
         raise TypeError("A traced result cannot be drawn. Return it from the trace first.")
     if result.valid.ndim:
@@ -106,7 +105,7 @@ def _texts(names: Labels) -> list[str]:
     return list(map(str, names.array))  # a name that is NaN would differ from itself
 
 
-def _fitted_values(result: "Segmentation", X: Any, panel: Panel) -> np.ndarray:
+def _fitted_values(result: Findings, X: Any, panel: Panel) -> np.ndarray:
     if result.coefficients is None:
         raise ValueError(f"X is for a regression, but this result is from {result.method}.")
     predictors = to_numpy(as_panel(X, name="X", min_rows=1).values)

@@ -1,15 +1,13 @@
 """A panel of any size reduced, in two passes, to what a figure has room for."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cpbackend.backend import host_blocks, to_numpy
+from cpbackend.findings import Findings
 from cpbackend.inputs.gate import Panel
-
-if TYPE_CHECKING:
-    from cpbackend.result import Segmentation
 
 #: About the pixels of the heat map, across and down.
 MAX_COLUMNS = 1000
@@ -36,7 +34,7 @@ class Overview(NamedTuple):
         return len(self.bounds) > 2
 
 
-def overview(result: "Segmentation", panel: Panel, top: int) -> Overview:
+def overview(result: Findings, panel: Panel, top: int) -> Overview:
     bounds = np.array([0, *to_numpy(result.changepoints).tolist(), panel.n])
     of_steps = result.scales is not None
 

@@ -4,13 +4,14 @@ import io
 import textwrap
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cpbackend.backend import Array, to_numpy
+from cpbackend.findings import Findings
 from cpbackend.inputs.gate import Panel
 from cpbackend.inputs.labelled import Labels
 from cpbackend.plotting import charts
@@ -24,9 +25,6 @@ from cpbackend.plotting.timeline import (
     row_texts,
 )
 from cpbackend.tables import printable
-
-if TYPE_CHECKING:
-    from cpbackend.result import Segmentation
 
 #: Inches.
 _WIDTH, _STRIP, _HEADER, _LINE = 9.6, 0.8, 0.62, 0.16
@@ -57,7 +55,7 @@ class _NotebookFigure(Figure):
 
 
 def draw(
-    result: "Segmentation",
+    result: Findings,
     panel: Panel,
     view: Overview,
     fitted: np.ndarray | None,
@@ -91,7 +89,7 @@ def draw(
 
 
 def _charts(
-    result: "Segmentation", panel: Panel, view: Overview, fitted: np.ndarray | None
+    result: Findings, panel: Panel, view: Overview, fitted: np.ndarray | None
 ) -> list[_Chart]:
     d, is_regression = len(view.order), result.coefficients is not None
     names = panel.names or (None if is_regression else result._names)
@@ -130,7 +128,7 @@ def _leader(axes: Axes, view: Overview, values: np.ndarray, fitted: np.ndarray |
         (charts.fitted_spreads if view.of_steps else charts.fitted_means)(axes, values, view.bounds)
 
 
-def _coefficients(result: "Segmentation", bounds: np.ndarray) -> list[_Chart]:
+def _coefficients(result: Findings, bounds: np.ndarray) -> list[_Chart]:
     """A chart for each coefficient or, of many, for those that range over the most errors."""
     if result.coefficients is None:
         return []
@@ -183,14 +181,14 @@ def _headline(view: Overview) -> str:
     return changes if d == 1 else f"{changes} in {d:,} panels"
 
 
-def _byline(result: "Segmentation", times: Labels | None) -> str:
+def _byline(result: Findings, times: Labels | None) -> str:
     parts = [result.method, f"{result.n:,} time points"]
     if times is not None:
         parts.append(" to ".join(row_texts(np.array([0, result.n - 1]), times)))
     return "  ·  ".join(parts)
 
 
-def _key(result: "Segmentation", view: Overview, has_fit: bool) -> str:
+def _key(result: Findings, view: Overview, has_fit: bool) -> str:
     parts = []
     if view.is_ranked:
         parts.append("Black: a change, dated by the first row after it.")

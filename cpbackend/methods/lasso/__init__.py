@@ -1,6 +1,6 @@
 """The group fused LASSO and `tv_denoise`.
 
-``lasso``, ``denoise``  the public functions, whose penalty ``lam`` checks
+``lasso``, ``denoise``  the public functions
 ``path``                one penalty, many, or one that gives a number of changes
 ``differentiable``      the fit, and its derivative
 ``batch``               many problems at once

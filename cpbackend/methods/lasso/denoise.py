@@ -17,9 +17,9 @@ from cpbackend.backend import (
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.inputs.penalty import penalties, stopping
 from cpbackend.inputs.weighting import Weights, resolve_weights
 from cpbackend.methods.lasso.differentiable import denoised
-from cpbackend.methods.lasso.lam import penalties, stopping
 
 
 @supports("batch", "jit", "vmap", "grad", "stream", "dask")

@@ -8,8 +8,8 @@ from cpbackend.backend import Array, arange, compiled, is_traced, namespace, sto
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import integer, require_memory
 from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.inputs.penalty import penalties, stopping
 from cpbackend.inputs.weighting import Weights, is_auto, noise_source, resolve_weights
-from cpbackend.methods.lasso.lam import penalties, stopping
 from cpbackend.methods.lasso.path import solve_for_count, solve_path
 from cpbackend.methods.lasso.working_set import Solution
 from cpbackend.result import NO_CHANGE, STANDARD_WEIGHTS, Changes, Flag, Segmentation, segmentation
