@@ -4,6 +4,7 @@ from cpbackend import datasets, functional, metrics, simulate, theory, weights
 from cpbackend.arrays import covariance, cusum, panel_cusums, summarize
 from cpbackend.backend import BackendUnavailableError, asarray, available_backends
 from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.io.archive import load, save
 from cpbackend.io.read import read_panel
 from cpbackend.methods.detect.detect import detect
 from cpbackend.methods.lars.lars import group_fused_lars, ls_tv
@@ -35,6 +36,7 @@ __all__ = [
     "group_fused_lasso",
     "group_fused_lasso_path",
     "lambda_max",
+    "load",
     "locate",
     "ls_tv",
     "metrics",
@@ -42,6 +44,7 @@ __all__ = [
     "read_panel",
     "regression_breaks",
     "regression_cusum_test",
+    "save",
     "sbs",
     "sbs_mvts",
     "segment",

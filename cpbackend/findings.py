@@ -1,7 +1,7 @@
 """What a method found, apart from how it is shown."""
 
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import field, fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from cpbackend.backend import (
     record,
     static,
     to_numpy,
+    unshared,
 )
 from cpbackend.inputs.labelled import Labels
 
@@ -150,7 +151,7 @@ class Findings:
     @property
     def flags(self) -> dict[str, Array]:
         """Whether each of the method's caveats applies, by name. These can be read in a trace."""
-        return {flag.name: raised for flag, raised in self._flags.items()}
+        return {flag.name: unshared(raised) for flag, raised in self._flags.items()}
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -164,9 +165,26 @@ class Findings:
     def _used(self, slots: Array) -> Array:
         points = self._changes.points
         if slots is None or is_traced(points) or not to_numpy(self.valid).all():
-            return slots
+            return unshared(slots)
         count = int((to_numpy(points) > 0).sum(axis=-1).max())
-        return slots[(slice(None),) * (points.ndim - 1) + (slice(0, count), ...)]
+        return unshared(slots[(slice(None),) * (points.ndim - 1) + (slice(0, count), ...)])
 
+
+class _Copied:
+    """A field that hands out copies, so that nothing done to one changes the result."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: object, owner: type) -> Array:
+        return self if result is None else unshared(vars(result).get(self.name))
+
+    def __set__(self, result: object, value: Array) -> None:
+        vars(result)[self.name] = value
+
+
+for _field in fields(Findings):
+    if not _field.name.startswith("_"):
+        setattr(Findings, _field.name, _Copied(_field.name))
 
 _INVALID = "The result is invalid: the traced input held NaN, infinity or a bad argument."

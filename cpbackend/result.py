@@ -4,12 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from cpbackend import tables
-from cpbackend.backend import (
-    Array,
-    namespace,
-    record,
-    tree_map,
-)
+from cpbackend.backend import Array, namespace, record, tree_map, unshared
 from cpbackend.findings import NO_CHANGE, Changes, Findings, Flag
 from cpbackend.inputs.conditions import blanked
 from cpbackend.inputs.gate import Panel
@@ -17,6 +12,9 @@ from cpbackend.tables import Mover
 
 # Released pickles look for `Changes` and `Flag` here.
 __all__ = ["NO_CHANGE", "STANDARD_WEIGHTS", "Changes", "Flag", "Segmentation", "segmentation"]
+
+#: Details that can be the caller's own arrays.
+_ARGUMENTS = ("weights", "lam")
 
 STANDARD_WEIGHTS = Flag(
     "standard_weights",
@@ -29,7 +27,8 @@ class Segmentation(Findings):
     """Change points, and what the method knows about them. Immutable, and a pytree under JAX.
 
     A change point is the number of observations before the change, so ``Y[:u]`` and ``Y[u:]``
-    are its two sides. Attributes that a method does not provide are None.
+    are its two sides. Attributes that a method does not provide are None. Each reading of an
+    array gives a copy, which is the reader's to change.
 
     Under a trace, and in a batch, the number K of slots is fixed, and a slot that holds no
     change has the change point -1. Slots that no problem uses are dropped outside the trace.
@@ -99,6 +98,7 @@ def segmentation(
     def finish(x: Array) -> Array:
         return blanked(panel.output(x), valid) if xp.isdtype(x.dtype, "real floating") else x
 
+    given = {name: unshared(details[name]) for name in details.keys() & _ARGUMENTS}
     points = xp.where(valid[..., None], changes.points, NO_CHANGE)
     return Segmentation(
         tree_map(finish, Changes(**{**vars(changes), "points": points})),
@@ -108,5 +108,5 @@ def segmentation(
         _flags=dict(flags or {}),
         _times=panel.times,
         _names=panel.names,
-        **tree_map(finish, details),
+        **tree_map(finish, details | given),
     )

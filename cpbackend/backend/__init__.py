@@ -4,6 +4,7 @@ from cpbackend.backend.basics import (
     arange,
     astype,
     device,
+    from_host,
     full,
     is_traced,
     like,
@@ -12,6 +13,7 @@ from cpbackend.backend.basics import (
     pad,
     prefix_sum,
     to_numpy,
+    unshared,
     wide_float,
     widen,
     without_level,
@@ -42,7 +44,7 @@ from cpbackend.backend.control import (
 from cpbackend.backend.engines.dispatch import engine, is_array, is_dask
 from cpbackend.backend.kernels import choice as kernel_choice
 from cpbackend.backend.progress import progress
-from cpbackend.backend.trees import record, static, tree_add, tree_leaves, tree_map
+from cpbackend.backend.trees import record, replaced, static, tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType
 
 __all__ = [
@@ -63,6 +65,7 @@ __all__ = [
     "each_problem",
     "engine",
     "fori_loop",
+    "from_host",
     "full",
     "gathered",
     "host_blocks",
@@ -80,6 +83,7 @@ __all__ = [
     "progress",
     "record",
     "reduce_columns",
+    "replaced",
     "scan",
     "static",
     "stop_gradient",
@@ -88,6 +92,7 @@ __all__ = [
     "tree_add",
     "tree_leaves",
     "tree_map",
+    "unshared",
     "while_loop",
     "wide_float",
     "widen",

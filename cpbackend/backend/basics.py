@@ -31,6 +31,21 @@ def to_numpy(x: Array) -> np.ndarray:
     return engine(x).to_numpy(x)
 
 
+def from_host(host: np.ndarray, beside: Array) -> Array:
+    """``host`` on the device of ``beside``, rounded only if that device lacks its dtype."""
+    xp, wide = namespace(beside), wide_float(beside)
+    if host.dtype == np.float64 and wide == xp.float32:
+        largest = np.abs(host[np.isfinite(host)]).max(initial=0)
+        if largest > np.finfo(np.float32).max:
+            raise OverflowError(f"float32 cannot hold {largest:.3g}. Set JAX_ENABLE_X64=1.")
+    return engine(beside).put(host, beside)
+
+
+def unshared(x: Array) -> Array:
+    """``x``, or a copy if it is an array that its receiver could write to."""
+    return engine(x).unshared(x) if is_array(x) else x
+
+
 def wide_float(x: Array) -> DType:
     """float64 where the device of ``x`` has it, else float32."""
     return engine(x).wide_float(x)

@@ -30,6 +30,11 @@ def record(cls: type[T]) -> type[T]:
     return made
 
 
+def replaced(old: T, **fields: Any) -> T:
+    """A record with some fields replaced. The others are shared, whatever reading them does."""
+    return type(old)(**{**vars(old), **fields})
+
+
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     """Apply ``function`` to the corresponding leaves of trees of one structure."""
     if tree is None:
@@ -37,10 +42,10 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     kind = type(tree)
     if kind in RECORDS:
         fields = {
-            name: tree_map(function, *(getattr(t, name) for t in (tree, *others)))
+            name: tree_map(function, *(vars(t).get(name) for t in (tree, *others)))
             for name in RECORDS[kind]
         }
-        return dataclasses.replace(tree, **fields)
+        return replaced(tree, **fields)
     if isinstance(tree, tuple | list):
         items = [tree_map(function, *group) for group in zip(tree, *others, strict=True)]
         return kind(*items) if hasattr(tree, "_fields") else kind(items)
@@ -52,7 +57,7 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
 def tree_leaves(tree: Tree) -> list[Array]:
     """The leaves of a tree, in order."""
     if type(tree) in RECORDS:
-        tree = [getattr(tree, name) for name in RECORDS[type(tree)]]
+        tree = [vars(tree).get(name) for name in RECORDS[type(tree)]]
     elif isinstance(tree, dict):
         tree = list(tree.values())
     elif not isinstance(tree, tuple | list):

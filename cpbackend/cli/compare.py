@@ -17,6 +17,7 @@ from cpbackend.backend import Array, progress, to_numpy
 from cpbackend.backend.choose import BACKENDS, device_names, float64_enabled, why_unavailable
 from cpbackend.backend.threads import thread_count
 from cpbackend.inputs.arguments import integer, require_memory
+from cpbackend.io.archive import FORMAT_VERSION
 from cpbackend.tables import aligned
 
 #: What each workload computes. Numbers must agree to rounding, and change points exactly.
@@ -70,6 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
     results = list(_measure_all(_panel(n, d, arguments.dtype), places, workloads, repeats))
     results.sort(key=lambda result: workloads.index(result.workload))
     report = {
+        "format": FORMAT_VERSION,
         "n": n,
         "d": d,
         "dtype": arguments.dtype,

@@ -19,7 +19,6 @@ from cpbackend.cli.methods import (
     regression_columns,
     regression_sides,
     takers,
-    with_movers,
 )
 from cpbackend.cli.output import as_csv, as_json, as_table
 from cpbackend.cli.prepare import GAPS, TRANSFORMS, transformed, without_gaps
@@ -27,6 +26,7 @@ from cpbackend.cli.saving import check_targets, save
 from cpbackend.cli.terminal import UsageError, flag, say
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.source import Report, counted
+from cpbackend.movers import with_movers
 from cpbackend.result import Segmentation
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

@@ -2,13 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import cpbackend as cpb
-from cpbackend.backend import namespace, to_numpy
+from cpbackend.backend import namespace
 from cpbackend.capabilities import SUPPORTED
 from cpbackend.cli.terminal import UsageError, flag
 from cpbackend.inputs.gate import as_panel
@@ -97,19 +94,6 @@ def _regression(
     if algorithm is not None:
         keywords["method"] = algorithm
     return cpb.regression_breaks(*regression_sides(data, intercept), **keywords)
-
-
-def with_movers(result: Segmentation, values: np.ndarray) -> Segmentation:
-    """Add each panel's jump, and its share of the squared jumps, where the method gives neither."""
-    points = to_numpy(result.changepoints)
-    if result.contributions is not None or result.coefficients is not None or not len(points):
-        return result
-    edges = np.r_[0, points, len(values)]
-    means = np.add.reduceat(values, edges[:-1], dtype=float) / np.diff(edges)[:, None]
-    jumps = np.diff(means, axis=0)
-    squares = jumps**2
-    shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    return replace(result, _changes=replace(result._changes, contributions=shares, jumps=jumps))
 
 
 METHODS = {

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cpbackend.backend import to_numpy
+from cpbackend.io.archive import FORMAT_VERSION
 from cpbackend.io.source import counted
 from cpbackend.result import Segmentation
 from cpbackend.tables import (
@@ -60,6 +61,7 @@ def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
     columns = _plain_columns(result, top)
     changes = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     document = {
+        "format": FORMAT_VERSION,
         "method": result.method,
         "n": result.n,
         **facts,

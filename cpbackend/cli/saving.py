@@ -1,14 +1,13 @@
 """Output files, written whole or not at all, and never over the input."""
 
 import os
-import secrets
-import shutil
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from cpbackend.cli.terminal import UsageError
+from cpbackend.io.atomic import replacing
 
 
 def check_targets(targets: Sequence[Path], source: str) -> None:
@@ -35,21 +34,5 @@ def _is_input(target: Path, source: str) -> bool:
 
 
 def save(target: Path, content: bytes) -> None:
-    """Write beside the target and then rename, so that a failure leaves it as it was."""
-    if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
-        target.write_bytes(content)
-        return
-    final = target.resolve()
-    draft = final.with_name(f".cpbackend-{secrets.token_hex(6)}")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if final.exists():
-            shutil.copymode(final, draft)
-        draft.replace(final)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(target)) from error
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(target) as file:
+        file.write(content)

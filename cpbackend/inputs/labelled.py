@@ -50,6 +50,10 @@ class Labels:
             self.array = np.fromiter(labels, dtype=object, count=len(labels))
         self.array.flags.writeable = False
 
+    def __setstate__(self, state: dict[str, np.ndarray]) -> None:
+        self.array = state["array"]
+        self.array.flags.writeable = False  # which a pickle forgets
+
     def __len__(self) -> int:
         return len(self.array)
 

@@ -1,10 +1,9 @@
 """What the estimators that fit every number of changes up to K have in common."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-from cpbackend.backend import UNKNOWN_WIDTH, Array, compiled, namespace
+from cpbackend.backend import UNKNOWN_WIDTH, Array, compiled, namespace, replaced
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.gate import Panel
 from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
@@ -56,10 +55,10 @@ def path_result(
     changes, rss = _flattened(Changes(path.points, statistics), path.cost, n=panel.n)
     whole = segmentation(method, panel, changes, valid=valid, rss=rss, **details)
     fits = tuple(
-        replace(whole, _changes=changes, rss=rss)
+        replaced(whole, _changes=changes, rss=rss)
         for changes, rss in _each_fit(whole._changes, whole.rss)
     )
-    return replace(fits[-1], path=fits, _flags=dict(flags))
+    return replaced(fits[-1], path=fits, _flags=dict(flags))
 
 
 @compiled

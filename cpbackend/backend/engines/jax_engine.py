@@ -45,6 +45,9 @@ class JaxEngine(Engine):
     def put(self, host: np.ndarray, beside: Array) -> Array:
         return jax.device_put(host, beside.sharding)
 
+    def unshared(self, x: Array) -> Array:
+        return x
+
     def transfer_size(self, beside: Array) -> int:
         on_cpu = beside.device.platform == "cpu"
         return 5 * CPU_BLOCK_SIZE if on_cpu else self.block_size

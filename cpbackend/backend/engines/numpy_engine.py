@@ -40,6 +40,9 @@ class NumpyEngine(Engine):
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
 
+    def unshared(self, x: Array) -> Array:
+        return x.copy()
+
     def transfer_size(self, beside: Array) -> int:
         # Longer reads are cheaper, but each thread holds one, and two more are under way.
         blocks = _BLOCKS_IN_FLIGHT // (thread_count() + 2)

@@ -56,6 +56,10 @@ class Engine:
         """A host array on the device of ``beside``."""
         return self.xp.asarray(host, device=self.device(beside))
 
+    def unshared(self, x: Array) -> Array:
+        with self.scope(x):
+            return self.xp.asarray(x, copy=True)
+
     def transfer_size(self, beside: Array) -> int:
         """Elements in a block that is read and moved to the device of ``beside``."""
         return self.block_size
