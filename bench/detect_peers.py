@@ -51,3 +51,4 @@ PEERS: dict[str, tuple[Peer, Sequence[float]]] = {
     ]
     if find_spec(name)
 }
+RAW_PEERS = {}

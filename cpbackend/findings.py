@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import field, fields
+from math import prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from cpbackend.backend import (
     arange,
     engine,
     is_traced,
+    like,
     namespace,
     record,
     static,
@@ -18,9 +20,13 @@ from cpbackend.backend import (
     unshared,
 )
 from cpbackend.inputs.labelled import Labels
+from cpbackend.stats.seasons import Cycles
 
 #: The change point in a slot that holds none.
 NO_CHANGE = -1
+STEP, BEND = 1, 2
+KINDS = (None, "level", "slope", "both")
+BACKGROUNDS = ("flat", "trend", "wandering")
 
 
 class Flag(NamedTuple):
@@ -45,6 +51,21 @@ class Changes:
     jumps: Array = None
     scales: Array = None
     drivers: Array = None
+    kinds: Array = None  #: `STEP` and `BEND`, added
+    levels: Array = None
+    slope_changes: Array = None
+
+
+@record
+class Background:
+    """What the changes stand out from."""
+
+    kind: Array  #: an index into `BACKGROUNDS`
+    outliers: Array = None  #: a mask of the rows
+    #: The three rows of a `Spectrum`; None if the fit is each segment's mean.
+    spectrum: Array = None
+    #: The `Cycles` of each problem in turn, or of all.
+    cycles: tuple[Cycles, ...] = static(default=((),))
 
 
 @record
@@ -68,6 +89,7 @@ class Findings:
     _flags: Mapping[Flag, Array] = field(default_factory=dict)
     _times: Labels | None = static(default=None)
     _names: Labels | None = static(default=None)
+    _background: Background | None = None
 
     @property
     def changepoints(self) -> Array:
@@ -135,8 +157,52 @@ class Findings:
 
     @property
     def jumps(self) -> Array:
-        """Each panel's mean after a change less its mean before, in its units: ``(..., K, d)``."""
+        """Each panel's step at a change, in its units: ``(..., K, d)``."""
         return self._used(self._changes.jumps)
+
+    @property
+    def levels(self) -> Array:
+        """Each panel's level just before a change, without season and noise: ``(..., K, d)``."""
+        return self._used(self._changes.levels)
+
+    @property
+    def slope_changes(self) -> Array:
+        """Each panel's slope after a change less its slope before, per row: ``(..., K, d)``."""
+        return self._used(self._changes.slope_changes)
+
+    @property
+    def kinds(self) -> list[Any] | None:
+        """For each change, whether it is one of "level", of "slope" or of "both"."""
+        return _named(KINDS, self._used(self._changes.kinds))
+
+    @property
+    def background(self) -> Any:
+        """What was allowed for beside any season: "flat", "trend" or "wandering"."""
+        return self._background and _named(BACKGROUNDS, self._background.kind)
+
+    @property
+    def periods(self) -> Array:
+        """The seasonal periods that were allowed for, in rows: ``(..., P)``, padded with NaN."""
+        if self._background is None:
+            return None
+        cycles, batch = self._background.cycles, tuple(self.valid.shape)
+        width = max(map(len, cycles))
+        table = np.array([[p for p, _ in own] + [np.nan] * (width - len(own)) for own in cycles])
+        table = np.broadcast_to(table, (prod(batch), width)).reshape(*batch, width).copy()
+        with engine(self.statistic).scope(self.statistic):
+            return like(table, self.statistic)
+
+    @property
+    def outliers(self) -> Array:
+        """The rows that stand out from both sides across the panel: ``(..., m)``, padded with -1."""
+        if self._background is None or (mask := self._background.outliers) is None:
+            return None
+        xp = namespace(mask)
+        with engine(mask).scope(mask):
+            rows = xp.sort(xp.where(mask, arange(0, self.n, mask), self.n), axis=-1)
+            if not is_traced(mask):
+                rows = rows[..., : int(to_numpy(mask).sum(axis=-1).max())]
+            return xp.where(rows < self.n, rows, NO_CHANGE)
 
     @property
     def scales(self) -> Array:
@@ -168,6 +234,13 @@ class Findings:
             return unshared(slots)
         count = int((to_numpy(points) > 0).sum(axis=-1).max())
         return unshared(slots[(slice(None),) * (points.ndim - 1) + (slice(0, count), ...)])
+
+
+def _named(names: tuple[str | None, ...], codes: Array) -> Any:
+    """The names of an array of codes, as nested lists."""
+    if codes is None:
+        return None
+    return np.array(names, dtype=object)[to_numpy(codes)[None]].tolist()[0]
 
 
 class _Copied:

@@ -6,7 +6,7 @@ from scipy import stats
 
 import cpbackend as cpb
 from bench.detect_cases import NOISES, draw
-from cpbackend.methods.detect.evidence import f_surprise
+from cpbackend.methods.detect.flat.evidence import f_surprise
 from cpbackend.methods.detect.standardize import standardized
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from cpbackend.backend import Array, asarray, from_host, is_array, is_traced, to_numpy
 from cpbackend.backend.types import Device
-from cpbackend.findings import Changes, Flag
+from cpbackend.findings import Background, Changes, Flag
 from cpbackend.inputs.labelled import Labels
 from cpbackend.io.atomic import replacing
 from cpbackend.io.label_codec import decoded, encoded
@@ -31,6 +31,7 @@ _INDEX = "cpbackend"
 _RECORDS: dict[str, type] = {
     "Segmentation": Segmentation,
     "Changes": Changes,
+    "Background": Background,
     "Summary": Summary,
     "Levels": Levels,
 }

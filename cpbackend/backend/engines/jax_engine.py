@@ -88,6 +88,8 @@ class JaxEngine(Engine):
         return _jit(function)
 
     def cond(self, test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+        if not self.is_traced(test):  # which spares compiling both
+            return super().cond(test, if_true, if_false)
         return lax.cond(test, if_true, if_false)
 
     def while_loop(

@@ -4,21 +4,32 @@ A channel is a set of columns whose squares are summed and that share a noise mo
 
 - the *bulk*: all panels, less their common factors, for a change in many of them;
 - each *factor*, which would otherwise drown the bulk, for a change along it;
-- each *drift*: a leading direction of the bulk, which is not tested but excuses its own wandering;
 - each *suspect*: one panel, for a change in a few.
 """
 
-from cpbackend.backend import Array, arange, astype, median, namespace, pad, record, static
+from cpbackend.backend import (
+    Array,
+    arange,
+    astype,
+    engine,
+    median,
+    namespace,
+    pad,
+    record,
+    replaced,
+    static,
+)
 from cpbackend.methods.detect.digest import Digest
 from cpbackend.methods.detect.standardize import outlier_rates
-from cpbackend.methods.detect.windows import running_sums
+from cpbackend.stats.windows import running_sums
 
 _FACTORS = 6
-_DRIFTS = 4
 #: Rows from which the covariance across panels is estimated.
 _ROWS = 256
 #: How the level is shared between the bulk, the factors and the single panels.
 _SHARES = (0.55, 0.25, 0.2)
+#: A guard against changes: no squared step counts for more than this many median ones.
+_LONG_STEP = 6.0
 #: A floor for variances in noise units, whose square float32 still holds.
 _TINY = 1e-18
 
@@ -41,7 +52,6 @@ class Channels:
     active: Array
     rounding: Array
     bulk_width: int = static()
-    n_drifts: int = static()
 
     @property
     def n(self) -> int:
@@ -52,20 +62,42 @@ class Channels:
         return slice(1, 1 + self.leaks.shape[0])
 
     @property
-    def drifts(self) -> slice:
-        return slice(self.factors.stop, self.factors.stop + self.n_drifts)
-
-    @property
     def is_suspect(self) -> Array:
-        return arange(0, self.dimension.shape[0], self.values) >= self.drifts.stop
+        return arange(0, self.dimension.shape[0], self.values) >= self.factors.stop
 
     def pooled(self, squares: Array) -> Array:
         """Squares by column, ``(..., columns)``, summed by channel."""
         return _pooled(squares, self.bulk_width)
 
+    def by_column(self, x: Array) -> Array:
+        """Values by channel, ``(..., channels)``, repeated for each of its columns."""
+        xp = namespace(x)
+        bulk = xp.broadcast_to(x[..., :1], (*x.shape[:-1], self.bulk_width))
+        return xp.concat([bulk, x[..., 1:]], axis=-1)
+
+    def among(self, chosen: Array, counts: Array) -> tuple["Channels", Array, Array]:
+        """The ``chosen`` channels, which begin with the bulk and all factors; their numbers; and
+        their columns. One for which ``counts`` is false is dropped or, if shapes are fixed, muted.
+        """
+        xp, leaks = namespace(chosen), self.leaks
+        multiplicity = xp.where(counts, xp.take(self.multiplicity, chosen), xp.inf)
+        if not engine(chosen).compiles_shapes:
+            leaks, multiplicity = leaks[counts[self.factors]], multiplicity[counts]
+            chosen = chosen[counts]
+        columns = xp.concat([arange(0, self.bulk_width, chosen), chosen[1:] + self.bulk_width - 1])
+        by_column = {
+            name: xp.take(vars(self)[name], columns, axis=1) for name in ("values", "sums")
+        }
+        by_channel = {
+            name: xp.take(vars(self)[name], chosen, axis=-1)
+            for name in ("spikes", "dimension", "thinning", "outlier_rate")
+        }
+        kept = replaced(self, leaks=leaks, multiplicity=multiplicity, **by_column, **by_channel)
+        return kept, chosen, columns
+
 
 def split_channels(digest: Digest) -> Channels:
-    """Find the common factors and the drifts, and measure what is left."""
+    """Find the common factors, and measure what is left."""
     values, xp = digest.values, namespace(digest.values)
     n, m = values.shape
     rows = arange(0, min(n - 1, _ROWS), values) * (n - 1) // min(n - 1, _ROWS)
@@ -75,11 +107,10 @@ def split_channels(digest: Digest) -> Channels:
     loadings, leaks = _factors(_steps(values, rows), apart, digest.active, min(_FACTORS, m // 4))
     scores = values @ loadings
     bulk = values - scores @ loadings.mT
-    drifts = bulk @ _drifts(xp.take(bulk, rows, axis=0), min(_DRIFTS, m // 2))
     dimension, skew_dimension = _dimensions(_steps(bulk, rows), apart, digest.active)
 
     suspects = digest.suspects - xp.mean(digest.suspects, axis=0)
-    columns = xp.concat([bulk, scores, drifts, suspects], axis=1)
+    columns = xp.concat([bulk, scores, suspects], axis=1)
     others = columns.shape[1] - m
     return Channels(
         columns,
@@ -87,13 +118,12 @@ def split_channels(digest: Digest) -> Channels:
         running_sums(_pooled(_spikes(columns), m)),
         pad(dimension[None], 0, others, value=1),
         pad((skew_dimension / dimension)[None], 0, others, value=1),
-        _multiplicity(leaks > 0, drifts.shape[1], suspects.shape[1], digest.active),
+        _multiplicity(leaks > 0, suspects.shape[1], digest.active),
         leaks,
         _outlier_rate(digest, 1 + others),
         digest.active,
         xp.maximum(digest.rounding, _TINY),
         bulk_width=m,
-        n_drifts=drifts.shape[1],
     )
 
 
@@ -123,7 +153,7 @@ def _outlier_rate(digest: Digest, n_channels: int) -> Array:
     return xp.concat([bulk[None], pad(xp.maximum(rates, pooled), n_channels - n_suspects - 1)])
 
 
-def _multiplicity(is_factor: Array, n_drifts: int, n_suspects: int, panels: Array) -> Array:
+def _multiplicity(is_factor: Array, n_suspects: int, panels: Array) -> Array:
     xp = namespace(panels)
     n_factors = xp.sum(astype(is_factor, panels.dtype))
     bulk, factors, lone = _SHARES
@@ -133,7 +163,7 @@ def _multiplicity(is_factor: Array, n_drifts: int, n_suspects: int, panels: Arra
     return xp.concat(
         [
             (whole / bulk)[None],
-            pad(each_factor, 0, n_drifts, value=xp.inf),
+            each_factor,
             xp.broadcast_to(each_suspect, (n_suspects,)),
         ]
     )
@@ -143,8 +173,15 @@ def _steps(values: Array, rows: Array) -> Array:
     """The steps after ``rows``, with the few long ones, which may be changes, shortened."""
     xp = namespace(values)
     steps = xp.take(values, rows + 1, axis=0) - xp.take(values, rows, axis=0)
+    # The mean step is a trend, and no factor. It is taken once the long steps cannot sway it.
+    return shortened(steps - xp.mean(shortened(steps), axis=0))
+
+
+def shortened(steps: Array) -> Array:
+    """Rows of steps, with none longer than `_LONG_STEP` allows."""
+    xp = namespace(steps)
     lengths = xp.sum(steps * steps, axis=1)
-    limit = 6 * median(lengths)
+    limit = _LONG_STEP * median(lengths)
     long = (lengths > limit) & (limit > 0)
     return steps * xp.sqrt(xp.where(long, limit / lengths, 1.0))[:, None]
 
@@ -164,17 +201,6 @@ def _factors(steps: Array, apart: Array, panels: Array, slots: int) -> tuple[Arr
     energies = xp.where(clear, xp.linalg.diagonal(triangle) ** 2 / unit, 0.0)
     rest = xp.maximum(1 - xp.sum(energies) / rows, _TINY**0.5)
     return xp.where(clear, loadings, 0.0), xp.where(clear, 2 * rest / energies, 0.0)
-
-
-def _drifts(levels: Array, slots: int) -> Array:
-    """The principal directions, ``(m, slots)``, that stand well above those after them."""
-    xp = namespace(levels)
-    if slots == 0:
-        return levels.mT[:, :0]
-    gram = levels @ levels.mT
-    strengths, courses = _leading(gram / xp.maximum(xp.max(gram), _TINY), slots + 1)
-    directions, _ = xp.linalg.qr(levels.mT @ courses[:, :slots])
-    return xp.where(strengths[:slots] > 2 * strengths[-1], directions, 0.0)
 
 
 def _dimensions(steps: Array, apart: Array, panels: Array) -> tuple[Array, Array]:

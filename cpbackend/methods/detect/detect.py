@@ -1,89 +1,50 @@
 """How many changes, where, how sure and in which panels, with nothing to tune."""
 
 import math
-from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal
 
-from cpbackend.backend import (
-    Array,
-    ColumnSource,
-    arange,
-    each_problem,
-    fori_loop,
-    is_traced,
-    like,
-    namespace,
-    stop_gradient,
-    to_numpy,
-    tree_map,
-)
-from cpbackend.backend.small import on_host_if_small
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number
+from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import as_panel
-from cpbackend.methods.detect.channels import Channels, split_channels
-from cpbackend.methods.detect.dependence import Noise
-from cpbackend.methods.detect.digest import Digest, digest
-from cpbackend.methods.detect.effects import Observed, effects, observed_gains
-from cpbackend.methods.detect.evidence import observed_evidence
-from cpbackend.methods.detect.fit import Fit, assess, evidence_curve, without_weakest
-from cpbackend.methods.detect.misfit import fits_badly
-from cpbackend.methods.detect.placement import intervals
-from cpbackend.methods.detect.search import search, slot_count
-from cpbackend.methods.detect.windows import Windows, between_neighbours
-from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
-
-CAPPED = Flag(
-    "capped",
-    "There may be more changes than are reported, which are the strongest. Raise max_changes, "
-    "or analyse shorter stretches if it is already as large as it can be.",
-)
-POOR_FIT = Flag(
-    "poor_fit",
-    "Constant means fit badly: the series trend or wander, which hides changes and can mimic "
-    "them. Try their differences, or log returns for prices.",
-)
-
-_MIN_ROWS = 6
-#: Passes that may go to removing changes that the filling of gaps made.
-_GAP_PASSES = 6
-#: The evidence asked of the observed values beyond the usual, in place of a charge for the search.
-_GAP_MARGIN = 2.0
-_assess = on_host_if_small(assess)
-
-
-class _Findings(NamedTuple):
-    changes: Changes
-    segments: Windows  #: the segments on either side of each change
-    curve: Array
-    capped: Array
-    poor_fit: Array
+from cpbackend.methods.detect.flat.search import slot_count
+from cpbackend.methods.detect.passes import MIN_ROWS, Options, analysed
+from cpbackend.result import Segmentation, segmentation
 
 
 @supports("batch", "jit", "vmap", "stream", "dask")
 def detect(
     Y: Any,
     *,
+    trend: bool | Literal["auto"] = "auto",
+    season: float | Sequence[float] | Literal["auto", False] = "auto",
     alpha: float = 0.05,
     max_changes: int | None = None,
     min_size: int = 2,
     missing: Literal["raise", "skip"] = "raise",
 ) -> Segmentation:
-    """Find the changes in mean that the panels share, if there are any.
+    """Find the changes in level and in slope that the series share, if there are any.
 
-    Each panel is put in units of its own noise. The test allows for serial dependence, heavy
-    tails, outliers and common factors, and sees changes in most panels as well as in a few.
+    Pass the data as it is. Trends, seasons and wandering are learnt from it, and a change is what
+    they cannot explain. Each series is put in units of its own noise. The test allows for serial
+    dependence, outliers, uneven noise and common factors, and sees changes in most series as well
+    as in a few.
 
     Parameters
     ----------
     Y : array_like, shape (..., n, d) or (n,)
-        Rows are time and columns are panels. At least six rows.
+        Rows are time and columns are series. At least six rows.
+    trend : "auto" or bool
+        Whether series may have slopes and wander. With False, segments are flat.
+    season : "auto", False, float or sequence of float
+        The periods of seasonal patterns, in rows, such as 12, ``(24, 168)`` or 52.18. Under `jit`
+        or `vmap`, "auto" finds none.
     alpha : float
         The chance of reporting any change when there is none.
     max_changes : int, optional
         Report at most this many, the strongest. Under `jit` it is the number of slots in the
-        result. The search itself holds up to ``max(256, n // 8)`` changes.
+        result.
     min_size : int
         The fewest rows in a segment, at least 2: a single row is an outlier.
     missing : {"raise", "skip"}
@@ -92,8 +53,9 @@ def detect(
     Returns
     -------
     Segmentation
-        With ``pvalues``, ``intervals``, ``contributions`` and ``jumps``. Its ``statistic`` is
-        ``-log10`` of the p-value at each place, and its flags are ``capped`` and ``poor_fit``.
+        With ``kinds``, ``pvalues``, ``intervals``, ``jumps``, ``slope_changes``, ``contributions``,
+        ``background``, ``periods`` and ``outliers``. Its ``statistic`` is ``-log10`` of the p-value
+        at each place.
 
     Examples
     --------
@@ -105,119 +67,50 @@ def detect(
     gaps = choice(missing, "missing", ("raise", "skip")) == "skip"
     alpha = number(alpha, "alpha", 0, 1, strict=True)
     panel = as_panel(Y, needs="columns", gaps=gaps)
-    if panel.n < _MIN_ROWS:
+    if panel.n < MIN_ROWS:
         raise ValueError(
             f"Y is too short: it has {panel.n} time points, and telling a change from noise takes "
-            f"at least {_MIN_ROWS}. If there is known to be a change, locate finds it."
+            f"at least {MIN_ROWS}. If there is known to be a change, locate finds it."
         )
     min_size = integer(min_size, "min_size", 2, panel.n // 2)
     slots = slot_count(panel.n, min_size)
     if max_changes is not None:
         slots = min(slots, integer(max_changes, "max_changes", 1))
-    values = panel.values if isinstance(panel.values, ColumnSource) else stop_gradient(panel.values)
-
-    reduced, units = each_problem(partial(digest, gaps=gaps), panel.batch, values)
-    valid = panel.check(reduced.rounding)
-    if not is_traced(valid) and not to_numpy(reduced.coverage).all():
-        raise ValueError("Y has no observed value: all of it is missing.")
-    find = partial(_find, alpha=alpha, min_size=min_size, slots=slots, gaps=gaps)
-    found = each_problem(find, panel.batch, reduced, values)
-
-    changes, segments = found.changes, found.segments
-    if not is_traced(valid):  # a (K, d) array for unused slots could outweigh the data
-        used = max(1, int((to_numpy(changes.points) > 0).sum(axis=-1).max()))
-        index = (*(slice(None) for _ in panel.batch), slice(0, used), ...)
-        changes, segments = tree_map(lambda x: x[index], (changes, segments))
-    shares, jumps = each_problem(partial(effects, gaps=gaps), panel.batch, values, segments, units)
+    if not isinstance(trend, bool):
+        choice(trend, "trend (unless it is True or False)", ("auto",))
+    clock = read_clock(panel.times, panel.n)
+    options = Options(
+        needed=-math.log(-math.log1p(-alpha)),
+        trend=None if trend == "auto" else bool(trend),
+        periods=_periods(season, clock),
+        min_size=min_size,
+        slots=slots,
+        clock=clock,
+    )
+    found, valid = analysed(panel, options)
     return segmentation(
         "detect",
         panel,
-        replace(changes, contributions=shares, jumps=jumps),
+        found.changes,
         valid=valid,
-        flags={CAPPED: found.capped, POOR_FIT: found.poor_fit},
+        flags=found.flags,
         statistic=found.curve,
+        _background=found.background,
     )
 
 
-def _find(
-    reduced: Digest, Y: Array | ColumnSource, *, alpha: float, min_size: int, slots: int, gaps: bool
-) -> _Findings:
-    needed = like(-math.log(-math.log1p(-alpha)), reduced.rounding)
-    channels, fit = _search(reduced, needed, min_size=min_size)
-    if gaps and (is_traced(reduced.coverage) or to_numpy(reduced.coverage) < 1):
-        fit = _without_gap_edges(Y, channels, fit, reduced.coverage, needed, min_size)
-    return _report(channels, fit, needed, min_size=min_size, slots=slots)
-
-
-@on_host_if_small
-def _search(reduced: Digest, needed: Array, *, min_size: int) -> tuple[Channels, Fit]:
-    channels = split_channels(reduced)
-    return channels, search(channels, needed, min_size=min_size)
-
-
-def _without_gap_edges(
-    Y: Array | ColumnSource,
-    channels: Channels,
-    fit: Fit,
-    coverage: Array,
-    needed: Array,
-    min_size: int,
-) -> Fit:
-    """Drop the changes that only the filled values support."""
-
-    def one_pass(_: int, points: Array) -> Array:
-        observed = observed_gains(Y, between_neighbours(points, channels.n))
-        return _supported(channels, fit.noise, points, observed, coverage, needed)
-
-    if is_traced(fit.points):
-        points = fori_loop(_GAP_PASSES, one_pass, fit.points)
-    else:  # a stream cannot be read inside a compiled loop
-        points = fit.points
-        for index in range(_GAP_PASSES):
-            before, points = points, one_pass(index, points)
-            if to_numpy(points == before).all():
-                break
-    return _assess(channels, fit.noise, points, min_size=min_size)
-
-
-@on_host_if_small
-def _supported(
-    channels: Channels,
-    noise: Noise,
-    points: Array,
-    observed: Observed,
-    coverage: Array,
-    needed: Array,
-) -> Array:
-    windows = between_neighbours(points, channels.n)
-    support = observed_evidence(channels, noise, windows, observed, coverage)
-    return without_weakest(points, support, needed + _GAP_MARGIN, channels.n)
-
-
-@on_host_if_small
-def _report(channels: Channels, fit: Fit, needed: Array, *, min_size: int, slots: int) -> _Findings:
-    xp, n = namespace(fit.points), channels.n
-    passed = (fit.points < n) & (fit.evidence >= needed)
-    rank = xp.argsort(xp.argsort(-xp.where(passed, fit.evidence, -xp.inf)))
-    order = xp.argsort(xp.where(passed & (rank < slots), fit.points, n))[:slots]
-    used = arange(0, slots, order) < xp.count_nonzero(passed)
-
-    def reported(x: Array, blank: float) -> Array:
-        return xp.where(used if x.ndim == 1 else used[:, None], xp.take(x, order, axis=0), blank)
-
-    def pvalues(evidence: Array) -> Array:
-        return -xp.expm1(-xp.exp(-evidence))
-
-    curve = evidence_curve(channels, fit, min_size=min_size)
-    changes = Changes(
-        reported(fit.points, NO_CHANGE),
-        pvalues=reported(pvalues(fit.evidence), xp.nan),
-        intervals=reported(intervals(channels, fit, min_size=min_size), NO_CHANGE),
-    )
-    return _Findings(
-        changes,
-        Windows(*(reported(x, n) for x in between_neighbours(fit.points, n))),
-        curve=xp.where(curve > 20, curve, xp.abs(xp.log(pvalues(curve)))) / math.log(10),
-        capped=(xp.count_nonzero(passed) > slots) | xp.all(passed),
-        poor_fit=fits_badly(channels, fit.noise, fit.points),
-    )
+def _periods(season: Any, clock: Clock) -> tuple[float, ...] | None:
+    """The periods that were given, or None if they are to be found."""
+    if isinstance(season, str):
+        choice(season, "season (unless it is False or periods in rows)", ("auto",))
+        return None
+    if season is False or season is None:
+        return ()
+    given = season if isinstance(season, list | tuple) or getattr(season, "ndim", 0) else [season]
+    periods = sorted({number(period, "season, a period in rows,", 2) for period in given})
+    if periods and 2 * periods[-1] > clock.ticks[-1] + 1:
+        raise ValueError(
+            f"season is {periods[-1]:g} rows, but Y spans only {clock.ticks[-1] + 1:g}. A pattern "
+            "must be seen twice to be told from a change."
+        )
+    return tuple(periods)

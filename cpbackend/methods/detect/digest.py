@@ -8,47 +8,63 @@ from cpbackend.backend import (
     ColumnSource,
     arange,
     astype,
+    compiled,
+    full,
     like,
     namespace,
     pad,
     sweep,
     widen,
 )
-from cpbackend.methods.detect.standardize import Standardized, standardized, winsorised_mean
-from cpbackend.methods.detect.windows import Windows, of_running_sums, reaches, stride
-from cpbackend.stats.summary import double_centred, gram_factor, prefers_gram
+from cpbackend.methods.detect.standardize import standardized
+from cpbackend.stats.cleaning import winsorised_mean
+from cpbackend.stats.decomposition import Model, decomposed
+from cpbackend.stats.seasons import Season
+from cpbackend.stats.summary import gram_factor, prefers_gram
+from cpbackend.stats.windows import Windows, of_running_sums, reaches, running_sums, stride
 
 #: Panels that are followed one by one, for changes that the sum over all panels would bury.
 SUSPECTS = 32
 _SHORTEST_SCREEN = 8
+#: A series is calm if it moves no further than white noise may: 1.13 units, and a quarter more.
+_CALM = 1.4
+#: The variance of a random walk's steps in noise units, which is more than white noise's.
+_STEP_VARIANCE = 3.0
 
 
 class Digest(NamedTuple):
-    values: Array  #: ``(n, m)``, m ≤ n: the standardised panels, up to a rotation
-    suspects: Array  #: ``(n, s)``: the standardised panels that look most changed on their own
-    active: Array  #: the number of panels that are not constant
-    coverage: Array  #: the share of values that were observed
-    rounding: Array  #: the variance, summed over panels, that rounding alone could explain
+    values: Array  #: ``(n, m)``, m ≤ n: the standardised series, up to a rotation
+    suspects: Array  #: ``(n, s)``: the standardised series that look most changed on their own
+    gross: Array  #: the share of each row's observed values that were far out
+    seen: Array  #: the number of each row's values that were observed
+    active: Array  #: the number of series that are not constant
+    panels: Array
+    rounding: Array  #: the variance, summed over series, that rounding alone could explain
 
 
 class _Tally(NamedTuple):
     gram: Array
     suspects: Array
     scores: Array
-    counts: Array  #: active panels, panels, and their observed share summed
+    rows: Array  #: by row, the values that were far out, and those observed
+    counts: Array  #: active series, and all
 
 
-def digest(Y: Array | ColumnSource, *, gaps: bool) -> tuple[Digest, Array]:
-    """An ``(n, d)`` panel reduced, and its units. A non-finite value spoils ``rounding``."""
-    (n, d), wide = Y.shape, prefers_gram(Y)
+def digest(
+    Y: Array | ColumnSource, rows: Array | None, season: Season, model: Model | None, *, gaps: bool
+) -> Digest:
+    """The given ``rows``, or all, of an ``(n, d)`` panel reduced. A non-finite value spoils ``rounding``.
+
+    Gaps are filled from the ``model``, if there is one.
+    """
+    n, d, wide = season.waves.shape[0], Y.shape[1], prefers_gram(Y)
     followed = 0 if d == 1 else min(d, SUSPECTS)
-    tally, (columns, units) = sweep(
-        _tally, Y, merge=_merge, gaps=gaps, wide=wide, followed=followed
-    )
+    options = {"gaps": gaps, "wide": wide, "followed": followed}
+    tally, columns = sweep(_tally, Y, rows, season, model, merge=_merge, **options)
     xp = namespace(tally.counts)
     eps = float(xp.finfo(tally.suspects.dtype).eps)
     if wide:
-        values = gram_factor(double_centred(tally.gram))
+        values = _factor(tally.gram)
         rounding = 8 * eps * xp.linalg.trace(tally.gram) / n
     else:
         values = widen(columns)
@@ -56,27 +72,56 @@ def digest(Y: Array | ColumnSource, *, gaps: bool) -> tuple[Digest, Array]:
         # Running sums reach n times the values, so the mean of a short window errs by as much.
         blur = 4 * eps + n * float(xp.finfo(values.dtype).eps)
         rounding = blur**2 * xp.sum(values * values) / n
-    active, panels, observed = xp.unstack(tally.counts)
-    return Digest(values, widen(tally.suspects), active, observed / panels, rounding), units
+    gross, seen = xp.unstack(tally.rows)
+    share = gross / xp.maximum(seen, 1.0)
+    return Digest(values, widen(tally.suspects), share, seen, *xp.unstack(tally.counts), rounding)
 
 
-def _tally(block: Array, *, gaps: bool, wide: bool, followed: int) -> tuple[_Tally, Standardized]:
+@compiled
+def _factor(gram: Array) -> Array:
+    """Centred columns whose steps have this Gram matrix.
+
+    A large change is one long step. Scaled to unit length, it takes no digits from the others.
+    """
+    xp = namespace(gram)
+    lengths = xp.sqrt(xp.linalg.diagonal(gram))
+    scale = xp.where(lengths > 0, lengths, 1.0)
+    values = running_sums(lengths[:, None] * gram_factor(gram / scale / scale[:, None]))
+    return values - xp.mean(values, axis=0)
+
+
+def _tally(
+    block: Array,
+    rows: Array | None,
+    season: Season,
+    model: Model | None,
+    *,
+    gaps: bool,
+    wide: bool,
+    followed: int,
+) -> tuple[_Tally, Array]:
     xp = namespace(block)
-    values, units = standardized(block, gaps=gaps)
+    block = block if rows is None else xp.take(block, rows, axis=0)
+    n, width = block.shape
+    values, is_gross = standardized(block, season, gaps=gaps)
+    seen = full(n, width, block)
+    if gaps:
+        missing = xp.isnan(block)
+        seen = xp.sum(astype(~missing, block.dtype), axis=1)
+    if model is not None:
+        completed = decomposed(xp.where(missing, xp.nan, values), model, gaps=True).completed
+        values = xp.where(xp.any(missing, axis=0), completed, values)
     active = astype(xp.any(values != 0, axis=0), block.dtype)
-    panels = xp.ones_like(active)
-    observed = 1 - xp.mean(astype(xp.isnan(block), block.dtype), axis=0) if gaps else panels
-    counts = xp.sum(widen(xp.stack([active, panels, observed])), axis=1)
-    scores = astype(_suspicion(values), block.dtype) if followed else active
-    short = max(0, followed - block.shape[1])
+    by_row = widen(xp.stack([astype(xp.count_nonzero(is_gross, axis=1), block.dtype), seen]))
+    counts = xp.sum(widen(xp.stack([active, xp.ones_like(active)])), axis=1)
+    steps = values[1:, :] - values[:-1, :]
+    scores = astype(_suspicion(values, steps), block.dtype) if followed else active
+    short = max(0, followed - width)
     suspects, scores = _strongest(
         pad(values, 0, short) if short else values, pad(scores, 0, short), followed
     )
-    if wide:
-        return _Tally(widen(values @ values.mT), suspects, scores, counts), Standardized(
-            None, units
-        )
-    return _Tally(None, suspects, scores, counts), Standardized(values, units)
+    gram = widen(steps @ steps.mT) if wide else None
+    return _Tally(gram, suspects, scores, by_row, counts), None if wide else values
 
 
 def _merge(a: _Tally, b: _Tally) -> _Tally:
@@ -87,7 +132,7 @@ def _merge(a: _Tally, b: _Tally) -> _Tally:
         a.scores.shape[0],
     )
     gram = None if a.gram is None else a.gram + b.gram
-    return _Tally(gram, suspects, scores, a.counts + b.counts)
+    return _Tally(gram, suspects, scores, a.rows + b.rows, a.counts + b.counts)
 
 
 def _strongest(values: Array, scores: Array, count: int) -> tuple[Array, Array]:
@@ -96,18 +141,28 @@ def _strongest(values: Array, scores: Array, count: int) -> tuple[Array, Array]:
     return xp.take(values, order, axis=1), xp.take(scores, order)
 
 
-def _suspicion(values: Array) -> Array:
-    """Each panel's largest gain over a coarse set of windows, discounted if the panel wanders."""
+def _suspicion(values: Array, steps: Array) -> Array:
+    """Each series' largest gain: in one step, or over a coarse set of windows."""
     xp, n = namespace(values), values.shape[0]
     windows = Windows(*xp.unstack(like(_screen(n), values, arange(0, 0, values).dtype)))
     values = astype(values, xp.float32)  # enough to rank by, and twice as fast
     contrasts = of_running_sums(windows.contrasts, values)
-    gain = xp.maximum(xp.max(contrasts, axis=0), -xp.min(contrasts, axis=0)) ** 2
-    # Without the discount, a few random walks would take every place.
+    time = (arange(0, n, values, values.dtype) - (n - 1) / 2)[:, None]
+    slopes = time.mT @ values / (n * (n * n - 1) / 12)
+
+    def largest(x: Array) -> Array:
+        return xp.maximum(xp.max(x, axis=0), -xp.min(x, axis=0)) ** 2
+
+    # A line takes three quarters of a step's gain at most.
+    detrended = contrasts - windows.contrasts(running_sums(time)) * slopes
+    gain = xp.minimum(largest(contrasts), 4 * largest(detrended))
+    # Without a discount, a few random walks would take every place.
     lag = min(_SHORTEST_SCREEN, n // 4)
-    moves = xp.abs(values[lag::2, :] - values[: n - lag : 2, :])
-    wander = winsorised_mean(moves, moves.shape[0], xp.mean(moves, axis=0), rounds=1) / 1.4
-    return gain / xp.maximum(wander, 1.0) ** 4
+    moves = xp.abs(values[lag::2, :] - values[: n - lag : 2, :] - lag * slopes)
+    wander = winsorised_mean(moves, moves.shape[0], xp.mean(moves, axis=0), rounds=1) / _CALM
+    return xp.maximum(
+        gain / xp.maximum(wander, 1.0) ** 4, astype(largest(steps), gain.dtype) / _STEP_VARIANCE
+    )
 
 
 @lru_cache(maxsize=4)

@@ -1,131 +1,136 @@
-"""Panels in units of their own noise, with outliers clipped and gaps filled."""
+"""Series in units of their own noise, with seasons out, outliers clipped and gaps filled."""
 
+from functools import partial
 from typing import NamedTuple
 
-from cpbackend.backend import Array, astype, cond, namespace, pad
+from cpbackend.backend import Array, astype, cond, namespace
 from cpbackend.backend.tiles import in_tiles
+from cpbackend.stats.cleaning import (
+    GROSS,
+    Noisiness,
+    between,
+    bridged,
+    noisiness,
+    rough_pattern,
+    running_median,
+)
+from cpbackend.stats.seasons import Season
+from cpbackend.stats.windows import local_means, running_sums
 
 #: A value is pulled to within this many noise units of the median of the five around it.
 _OUTLIER = 3.0
+#: The share of Gaussian noise that is pulled in so.
 _GAUSSIAN_OUTLIERS = 0.005
-#: A gap gets the panel's mean, but no further than this from the last observed value.
-_GAP = 2.5
-#: No panel spans more units than this, or its square would drown the others in rounding.
-_SPAN = 300.0
-#: ``E|a - b|`` for independent standard normals.
-_MEAN_STEP = 1.128
-#: Its ratio to the mean of the lesser of two such steps.
-_LESSER_STEP = 1.707
-#: Steps count for no more than this many typical ones.
-_WINSOR = 3.5
+#: Noise of one unit is on average further than this from that median, and rounding is less than this.
+_LEAST_OFFSET, _ROUNDING = 0.5, 1e-3
+#: A gap first gets the mean of this many rows around it, but no further than this from the last.
+_NEARBY, _GAP = 16, 2.5
+#: A guard against rounding: a step of more units than this is as sure as a step can be.
+_LONGEST_STEP = 300.0
+#: Noise is taken to grow with the level if it does so by this many standard errors.
+_GROWTH = 3.5
 
 
 class Standardized(NamedTuple):
     values: Array  #: in noise units, from an arbitrary level; zero for a constant column
-    units: Array  #: positive
+    is_gross: Array  #: the values that were far out before they were clipped
 
 
-def standardized(block: Array, *, gaps: bool) -> Standardized:
+def standardized(block: Array, season: Season, *, gaps: bool) -> Standardized:
     """The columns of ``block`` in noise units.
 
     With ``gaps``, NaN is a missing value. Any other non-finite value spoils its column.
     """
-    if not gaps:
-        return _complete(block)
-    xp = namespace(block)
-    missing = xp.isnan(block)
-    return cond(xp.any(missing), lambda: _incomplete(block, missing), lambda: _complete(block))
-
-
-def without_spikes(block: Array) -> Array:
-    """Each column cut to the range that it holds for two rows running, from an arbitrary level.
-
-    This is cruder than `standardized` and far cheaper. It is enough to rank panels by.
-    """
-    xp = namespace(block)
-    high = xp.max(xp.minimum(block[:-1, :], block[1:, :]), axis=0)
-    low = xp.min(xp.maximum(block[:-1, :], block[1:, :]), axis=0)
-    return _between(block, xp.minimum(low, high), high) - high
+    return in_tiles(partial(_standardized, season=season, gaps=gaps), block)
 
 
 def outlier_rates(values: Array) -> Array:
-    """The share of each standardised column that was clipped, beyond a Gaussian's."""
+    """The share of each standardised column that stands out, beyond a Gaussian's.
+
+    Those are the values that were clipped or, in a series that mostly stands still, its events.
+    """
     xp = namespace(values)
-    clipped = xp.abs(values - _running_median(values)) > 0.99 * _OUTLIER
+    offsets = xp.abs(values - running_median(values))
+    unit = xp.minimum(xp.mean(offsets, axis=0) / _LEAST_OFFSET, 1.0)
+    clipped = offsets > 0.99 * _OUTLIER * unit + _ROUNDING
     return xp.maximum(xp.mean(astype(clipped, values.dtype), axis=0) - _GAUSSIAN_OUTLIERS, 0.0)
 
 
-def winsorised_mean(sizes: Array, count: Array | float, guess: Array, rounds: int) -> Array:
-    """The mean over ``count`` rows of each non-negative column, with its large values cut down."""
-    xp = namespace(sizes)
-    for _ in range(rounds):
-        guess = xp.sum(xp.minimum(sizes, _WINSOR * guess), axis=0) / count
-    return guess
-
-
-def _complete(block: Array) -> Standardized:
-    return in_tiles(_complete_tile, block)
-
-
-def _complete_tile(block: Array) -> Standardized:
-    xp, count = namespace(block), block.shape[0] - 1.0
-    steps = xp.abs(block[1:, :] - block[:-1, :])
-    # An outlier, however large, lengthens two steps in a row, and a change only one.
-    guess = _LESSER_STEP * xp.mean(xp.minimum(steps[2:, :], steps[:-2, :]), axis=0)
-    return _scaled(block, steps, count, winsorised_mean(steps, count, guess, rounds=2))
-
-
-def _incomplete(block: Array, missing: Array) -> Standardized:
+def _standardized(block: Array, season: Season, gaps: bool) -> Standardized:
     xp = namespace(block)
-    seen = astype(~missing, block.dtype)
-    count = xp.sum(seen, axis=0)
-    held = xp.flip(_held(xp.flip(_held(block), axis=0)), axis=0)
-    held = xp.where(count > 0, held, 0.0)
-    steps, step_count = xp.abs(held[1:, :] - held[:-1, :]), xp.maximum(count - 1, 1.0)
-    typical = winsorised_mean(steps, step_count, xp.max(steps, axis=0), rounds=12)
-    values, units = _scaled(held, steps, step_count, typical)
-    # The mean adds no dependence, as a repeated value would; the limit keeps it near a large step.
-    mean = xp.sum(seen * values, axis=0) / xp.maximum(count, 1.0)
-    filled = xp.where(missing, _between(mean, values - _GAP, values + _GAP), values)
-    return Standardized(filled, units)
+    seen = ~xp.isnan(block) if gaps else None
+
+    def measured(values: Array) -> tuple[Array, Noisiness]:
+        values = values if seen is None else bridged(xp.where(seen, values, xp.nan))
+        return values, noisiness(values, seen)
+
+    values, noise = raw = measured(block)
+    power = _elasticity(values, noise, seen)
+    values, noise = cond(xp.any(power > 0), lambda: measured(_steadied(raw[0], power)), lambda: raw)
+    if season.lag:
+        observed = values if seen is None else xp.where(seen, values, xp.nan)
+        values, rest = measured(values - rough_pattern(observed, season))
+        # What a pattern leaves of a series that mostly stands still is no measure of its noise.
+        least = xp.where(noise.is_still, noise.units, noise.units / _LONGEST_STEP)
+        noise = rest._replace(units=xp.maximum(rest.units, least))
+    values, is_gross = _clipped(values, noise)
+    if seen is None:
+        return Standardized(values, is_gross)
+    # A repeated value would be a change in itself; the limit keeps a mean near a large step.
+    weights = astype(seen, values.dtype)
+    nearby = local_means(weights * values, _NEARBY)[0] / xp.maximum(
+        local_means(weights, _NEARBY)[0], 1e-3
+    )
+    nearby = bridged(xp.where(seen, nearby, xp.nan))
+    filled = xp.where(seen, values, between(nearby, values - _GAP, values + _GAP))
+    return Standardized(filled, is_gross & seen)
 
 
-def _held(block: Array) -> Array:
-    """Each NaN replaced by the last value before it, if there is one."""
-    xp, shift = namespace(block), 1
-    while shift < block.shape[0]:
-        earlier = pad(block[:-shift, :], shift, axis=0, value=xp.nan)
-        block, shift = xp.where(xp.isnan(block), earlier, block), 2 * shift
-    return block
+def _elasticity(values: Array, noise: Noisiness, seen: Array | None) -> Array:
+    """The power of the level that the noise grows with: 0, ½ as for counts, or 1 as for prices."""
+    xp = namespace(values)
+    levels, sizes = xp.abs(values[1:-1, :] * 2 + values[2:, :] + values[:-2, :]), noise.bends
+    weights = 1.0 if seen is None else astype(sizes > 0, values.dtype)
+    count = sizes.shape[0] if seen is None else xp.maximum(xp.sum(weights, axis=0), 1.0)
+
+    def relative(x: Array) -> Array:
+        mean = xp.sum(x if seen is None else x * weights, axis=0) / count
+        x = x * (1 / xp.where(mean > 0, mean, 1.0)) - 1
+        return x if seen is None else x * weights
+
+    x, y = relative(levels), relative(sizes)
+    xy, xx, yy = (xp.sum(a * b, axis=0) for a, b in ((x, y), (x, x), (y, y)))
+    # Second differences overlap, so that two count as one.
+    grows = (xy > xx / 4) & (xy * xy * count / 2 > _GROWTH**2 * xx * yy)
+    # Reported counts may hold a few corrections below zero.
+    one_sided = xp.abs(xp.sum(values, axis=0)) > 0.9 * xp.sum(xp.abs(values), axis=0)
+    return astype(grows & one_sided, values.dtype) * xp.where(xy > 0.75 * xx, 1.0, xx * 0 + 0.5)
 
 
-def _scaled(block: Array, steps: Array, step_count: Array | float, typical: Array) -> Standardized:
-    xp = namespace(block)
-    largest = xp.max(steps, axis=0)
-    # A panel that mostly stands still, such as rare counts, is as noisy as its largest step allows.
-    still = 2 * astype(xp.count_nonzero(steps, axis=0), block.dtype) <= step_count
-    unit = xp.where(still | (typical == 0), largest / 2, typical / _MEAN_STEP)
-    local = _running_median(block)
-    radius = _OUTLIER * unit + 0 * largest  # NaN for an infinite step, which clipping would hide
-    values = _between(block - local, -radius, radius)
-    values += local - local[:1, :]
-    unit = xp.maximum(unit, xp.maximum(xp.max(values, axis=0), -xp.min(values, axis=0)) / _SPAN)
-    unit = xp.where(unit == 0, 1.0, unit)
-    values /= unit
-    return Standardized(values, unit)
+def _steadied(values: Array, power: Array) -> Array:
+    """Roots or logarithms of the columns whose noise grows with their level."""
+    xp = namespace(values)
+    sizes = xp.abs(values)
+    grain = xp.min(xp.where(sizes > 0, sizes, xp.inf), axis=0)
+    is_count = xp.min(values, axis=0) * xp.max(values, axis=0) <= 0
+    ratios = sizes / xp.where(is_count, grain, grain / _LONGEST_STEP)
+    roots = xp.sqrt(ratios + 3 / 8) - (3 / 8) ** 0.5  # Anscombe (1948)
+    steady = xp.where(power == 1, xp.log1p(ratios), roots)
+    return xp.where(power > 0, xp.where(values < 0, -steady, steady), values)
 
 
-def _running_median(block: Array) -> Array:
-    """The median of five neighbours, which keeps steps sharp. The ends repeat the nearest one."""
-    xp = namespace(block)
-    low, high = (pick(block[:-1, :], block[1:, :]) for pick in (xp.minimum, xp.maximum))
-    # Of the two pairs around a point, the least and the greatest value cannot be the median.
-    a, b = xp.maximum(low[:-3, :], low[3:, :]), xp.minimum(high[:-3, :], high[3:, :])
-    middle = _between(block[2:-2, :], xp.minimum(a, b), xp.maximum(a, b))
-    first, last = middle[:1, :], middle[-1:, :]
-    return xp.concat([first, first, middle, last, last], axis=0)
+def _clipped(block: Array, noise: Noisiness) -> tuple[Array, Array]:
+    xp, local = namespace(block), running_median(block)
+    units = xp.where(noise.units == 0, 1.0, noise.units)
+    offsets, slack = (block - local) / units, noise.slack / units
+    levels = (local - local[:1, :]) / units
 
+    def shortened() -> Array:
+        steps = (local[1:, :] - local[:-1, :]) / units
+        return running_sums(between(steps, -_LONGEST_STEP, _LONGEST_STEP))
 
-def _between(x: Array, low: Array, high: Array) -> Array:
-    xp = namespace(x)
-    return xp.minimum(xp.maximum(x, low), high)  # `clip` waits for the device on CuPy
+    is_long = (xp.max(levels) > _LONGEST_STEP / 2) | (xp.min(levels) < -_LONGEST_STEP / 2)
+    values = cond(is_long, shortened, lambda: levels) + between(
+        offsets, -_OUTLIER - slack, _OUTLIER + slack
+    )
+    return values, xp.abs(offsets) > GROSS + slack

@@ -22,9 +22,13 @@ from cpbackend.methods.sbs.sequences import (
     dispersion_of_zeros,
     mean_squared_level,
 )
+from cpbackend.stats.windows import local_means, running_sums
 
 #: Autocorrelations are summed to this lag, or over the wavelet's length if that is more.
 _LAGS = 8
+#: Guards for `without_jumps`. A jump's square is this many times those of the steps within this many
+#: rows, which an outlier's is not; and it is this share of all, which no heavy tail's is.
+_JUMP, _NEARBY, _SHARE = 50.0, 8, 0.1
 
 
 class Periodograms(Sequences):
@@ -34,7 +38,8 @@ class Periodograms(Sequences):
 
     def __init__(self, X: Array, scale: int) -> None:
         half = 2 ** (scale - 1)
-        self.values, self.span = haar_coefficients(X, scale), (half, X.shape[0] - half + 1)
+        self.values = haar_coefficients(without_jumps(X), scale)
+        self.span = (half, X.shape[0] - half + 1)
         self._length = 2 * half
 
     def means(self, start: int, stop: int, sign: Array = None) -> tuple[Array, Array]:
@@ -46,6 +51,16 @@ class Periodograms(Sequences):
     def dispersions(self, start: int, stop: int, sign: Array, mean: Array) -> Array:
         lags = max(1, min(max(_LAGS, self._length), (stop - start) // 4))
         return _dispersions(self.values, sign, mean, start, stop, lags, self._length)
+
+
+@compiled
+def without_jumps(X: Array) -> Array:
+    """``X`` less those steps in level whose squares would drown every change in variance."""
+    xp, steps = namespace(X), X[1:, :] - X[:-1, :]
+    shares = column_shares(steps * steps)
+    means, rows = local_means(shares, _NEARBY)
+    is_lone = shares * (rows - 1) > _JUMP * (means * rows - shares)
+    return X - running_sums(xp.where(is_lone & (shares > _SHARE), steps, 0.0))
 
 
 @compiled

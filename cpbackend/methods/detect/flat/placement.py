@@ -8,16 +8,14 @@ from cpbackend.backend import (
     namespace,
 )
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.dependence import Noise
-from cpbackend.methods.detect.fit import Fit, assess
-from cpbackend.methods.detect.location import log_likelihoods
-from cpbackend.methods.detect.windows import (
+from cpbackend.methods.detect.flat.dependence import Noise
+from cpbackend.methods.detect.flat.fit import Fit, assess
+from cpbackend.methods.detect.flat.location import log_likelihoods
+from cpbackend.methods.detect.tails import INTERVAL_DROP
+from cpbackend.stats.windows import (
     Windows,
     between_neighbours,
 )
-
-#: The 95% point of the likelihood ratio for a location (Siegmund 1988).
-_INTERVAL_DROP = 7.35
 
 
 def relocate(channels: Channels, noise: Noise, points: Array, min_size: int) -> Array:
@@ -42,7 +40,7 @@ def intervals(channels: Channels, fit: Fit, *, min_size: int) -> Array:
     def spans(parity: int, ends: Array) -> Array:
         owner, profile = _profiles(channels, fit, parity, min_size)
         at_estimate = xp.take(profile, xp.minimum(xp.take(fit.points, owner), n - 1))
-        plausible = astype(profile >= at_estimate - _INTERVAL_DROP, rows.dtype)
+        plausible = astype(profile >= at_estimate - INTERVAL_DROP, rows.dtype)
         span = [
             _best_rows(fit.points, owner, key, n) for key in (plausible, plausible * (rows + 1))
         ]

@@ -9,16 +9,14 @@ from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, full, like, namespace, pad, scan, zeros
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.windows import Windows, bounds_of, running_sums, segment_of_rows
 from cpbackend.stats.noise import banded_autocovariance, mean_square_gain
+from cpbackend.stats.windows import Windows, running_sums, segment_of_rows
 
 _FREE_LAGS = 12
 _LAGS = (*range(1, _FREE_LAGS + 1), 16, 24, 32, 48, 64)
 _DECAYS = 48
 #: The fall in chi-square that a model must bring for each further parameter.
 _PENALTY = 4.0
-#: Standard deviations of the evidence for slopes that are put down to chance.
-_TREND_CHANCE = 3.0
 #: Rows that the first estimate samples.
 _FIRST_ROWS = 2048
 
@@ -34,7 +32,6 @@ class Noise(NamedTuple):
     roughness: Array  #: the mean of the channel's spikes in noise
     volatility: Array  #: `running_sums` of each row's half squared step over ``step``, less one
     rows: Array  #: the rows that went into the estimate, a scalar
-    trend: Array  #: the mean squared slope inside the segments
 
 
 def first_noise(channels: Channels) -> Noise:
@@ -50,7 +47,7 @@ def first_noise(channels: Channels) -> Noise:
     step = autocovariance[:, 0] - autocovariance[:, 1]
     none = xp.zeros_like(step)
     calm = zeros((n + 1, step.shape[0]), step)
-    return Noise(*_tables(autocovariance, n), step, none, none, step, calm, full((), n, step), none)
+    return Noise(*_tables(autocovariance, n), step, none, none, step, calm, full((), n, step))
 
 
 def fitted_noise(channels: Channels, points: Array) -> Noise:
@@ -65,18 +62,17 @@ def fitted_noise(channels: Channels, points: Array) -> Noise:
     excess = inside[:, None] * xp.where(step > 0, squares / (2 * step) - 1, 0.0)
     loudness = 1 + (pad(excess, 1, axis=0) + pad(excess, 0, 1, axis=0)) / 2
     variogram, pairs = _half_variogram(channels, segment, loudness, like(lags, points))
+    kurtosis = _excess_kurtosis(excess, pairs[0], channels.dimension)
     autocovariance, memory = _best_model(variogram, pairs, lags, channels.dimension, n)
-    level = Noise(
+    return Noise(
         *_tables(autocovariance, n),
         step,
         memory,
-        _excess_kurtosis(excess, pairs[0], channels.dimension),
+        kurtosis,
         2 * step - xp.where(pairs[1] > 0, variogram[:, 1], step),
         running_sums(pad(excess, 1, axis=0)),
         pairs[0] - (n - 1 - pairs[0]),  # each change costs a mean and a location
-        xp.zeros_like(step),
     )
-    return level._replace(trend=_trend(channels, level, points))
 
 
 def _half_variogram(
@@ -115,18 +111,6 @@ def stationary_gain(noise: Noise, windows: Windows) -> Array:
     )
     is_step = (windows.stop - windows.start == 2)[:, None]  # which needs no model
     return xp.where(is_step, noise.step, left + right - both)
-
-
-def _trend(channels: Channels, noise: Noise, points: Array) -> Array:
-    """The mean squared slope inside the segments, from what halving them gains beyond chance."""
-    xp, bounds = namespace(points), bounds_of(points, channels.n)
-    halves = Windows(bounds[:-1], (bounds[:-1] + bounds[1:]) // 2, bounds[1:])
-    counted = astype(halves.holds(1), channels.values.dtype)
-    expected = stationary_gain(noise, halves)
-    excess = counted @ (channels.pooled(halves.gains(channels.sums)) - expected)
-    spread = 2 / (channels.dimension * channels.thinning) + 1 / channels.n
-    chance = _TREND_CHANCE * xp.sqrt(spread * (counted @ (expected * expected)))
-    return xp.maximum(excess - chance, 0.0) / xp.maximum(counted @ halves.lever(counted), 1.0)
 
 
 def _tables(autocovariance: Array, n: int) -> tuple[Array, Array]:

@@ -10,9 +10,9 @@ from cpbackend.backend import (
     pad,
 )
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.dependence import Noise
-from cpbackend.methods.detect.evidence import compare, evidence
-from cpbackend.methods.detect.windows import (
+from cpbackend.methods.detect.flat.dependence import Noise
+from cpbackend.methods.detect.flat.evidence import compare, evidence
+from cpbackend.stats.windows import (
     Windows,
     between_neighbours,
     bounds_of,

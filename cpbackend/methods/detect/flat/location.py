@@ -8,9 +8,9 @@ other dependence cannot pull a change toward the middle or an end of its window.
 
 from cpbackend.backend import Array, namespace
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.dependence import Noise, stationary_gain
-from cpbackend.methods.detect.evidence import compare, evidence
-from cpbackend.methods.detect.windows import Windows
+from cpbackend.methods.detect.flat.dependence import Noise, stationary_gain
+from cpbackend.methods.detect.flat.evidence import compare, evidence
+from cpbackend.stats.windows import Windows
 
 
 def log_likelihoods(
@@ -34,14 +34,15 @@ def _calibration(channels: Channels, noise: Noise, windows: Windows) -> tuple[Ar
     seen = compare(channels, noise, windows)
     gain, expected, found = seen.gain, seen.expected, evidence(channels, noise, seen)
     is_suspect = channels.is_suspect
-    sparse = xp.argmax(found, axis=1, keepdims=True) >= channels.drifts.stop
+    sparse = xp.argmax(found, axis=1, keepdims=True) >= channels.factors.stop
     lucky = xp.where(is_suspect, 2 * xp.log(1 + channels.active), 1.0)
     signal = xp.maximum(1 - lucky * expected / xp.maximum(gain, expected), 0.0)
 
     step = xp.maximum(noise.step, channels.rounding)
     persistence = xp.maximum(stationary_gain(noise, windows) / step, 1.0)
     stiffness = 0.4 * (persistence - 1)  # exact for an AR coefficient of 0 or 1/2
-    variance = xp.maximum(expected, step) * (1 + stiffness / seen.size) / channels.dimension
+    spread = 1 / channels.dimension + noise.excess_kurtosis / 2
+    variance = xp.maximum(expected, step) * (1 + stiffness / seen.size) * spread
     return xp.where((is_suspect == sparse) & (found > -xp.inf), signal / variance, 0.0), stiffness
 
 

@@ -36,11 +36,6 @@ class Windows(NamedTuple):
             astype(xp.maximum(right, 1), beside.dtype)[:, None],
         )
 
-    def lever(self, beside: Array) -> Array:
-        """The gain that a line of slope one would bring, as a column."""
-        left, right = self.sides(beside)
-        return left * right * (left + right) / 4
-
     def totals(self, sums: Array) -> tuple[Array, Array]:
         """The sums over each side, from the `running_sums` of some columns."""
         start, split, stop = (namespace(sums).take(sums, index, axis=0) for index in self)
@@ -77,6 +72,15 @@ def running_sums(values: Array) -> Array:
     return pad(prefix_sum(values, 0), 1, axis=0)
 
 
+def local_means(values: Array, reach: int) -> tuple[Array, Array]:
+    """Means over the rows within ``reach`` of each row, and the numbers of those rows."""
+    xp, n = namespace(values), values.shape[0]
+    rows, sums = arange(0, n, values), running_sums(values)
+    start, stop = xp.maximum(rows - reach, 0), xp.minimum(rows + reach + 1, n)
+    counts = astype(stop - start, values.dtype)[:, None]
+    return (xp.take(sums, stop, axis=0) - xp.take(sums, start, axis=0)) / counts, counts
+
+
 def reaches(shortest: int, n: int) -> list[int]:
     """Lengths for the sides of a window, doubling until one spans the series."""
     lengths = [shortest]
@@ -106,6 +110,15 @@ def inside_segments(splits: Array, points: Array, n: int) -> Windows:
 def segment_of_rows(points: Array, n: int) -> Array:
     """For each row, the number of the sorted change ``points`` at or before it."""
     return namespace(points).searchsorted(points, arange(0, n, points), side="right")
+
+
+def residuals_of_means(values: Array, points: Array) -> Array:
+    """``values`` less the mean of each segment."""
+    xp, n = namespace(points), values.shape[0]
+    bounds = bounds_of(points, n)
+    sums = xp.diff(xp.take(running_sums(values), bounds, axis=0), axis=0)
+    means = sums / astype(xp.maximum(xp.diff(bounds), 1), sums.dtype)[:, None]
+    return values - xp.take(means, segment_of_rows(points, n), axis=0)
 
 
 def bounds_of(points: Array, n: int) -> Array:

@@ -12,10 +12,11 @@ from cpbackend.backend import (
     while_loop,
 )
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.dependence import Noise, first_noise, fitted_noise
-from cpbackend.methods.detect.fit import Fit, assess, without_weakest
-from cpbackend.methods.detect.placement import relocate
-from cpbackend.methods.detect.proposals import propose
+from cpbackend.methods.detect.flat.dependence import Noise, first_noise, fitted_noise
+from cpbackend.methods.detect.flat.fit import Fit, assess, evidence_curve, without_weakest
+from cpbackend.methods.detect.flat.placement import intervals, relocate
+from cpbackend.methods.detect.flat.proposals import propose
+from cpbackend.methods.detect.verdict import Verdict
 
 #: A change is proposed with this much less evidence than it needs to stay.
 _GENEROSITY = 3.0
@@ -31,7 +32,14 @@ def slot_count(n: int, min_size: int) -> int:
     return max(2, min(n // min_size, max(256, n // 8)))
 
 
-def search(channels: Channels, needed: Array, *, min_size: int) -> Fit:
+def flat_verdict(channels: Channels, needed: Array, *, min_size: int) -> Verdict:
+    xp, fit = namespace(needed), _search(channels, needed, min_size)
+    used = fit.points < channels.n
+    spans, curve = (f(channels, fit, min_size=min_size) for f in (intervals, evidence_curve))
+    return Verdict(fit.points, used, used & False, fit.evidence, spans, curve, xp.all(used))
+
+
+def _search(channels: Channels, needed: Array, min_size: int) -> Fit:
     """The changes that each have the ``needed`` evidence, given the others."""
     xp, n, beside = namespace(needed), channels.n, channels.values
     none = full(slot_count(n, min_size), n, arange(0, 0, beside))

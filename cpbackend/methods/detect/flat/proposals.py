@@ -11,9 +11,9 @@ from cpbackend.backend import (
     pad,
 )
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.dependence import Noise
-from cpbackend.methods.detect.fit import strongest
-from cpbackend.methods.detect.windows import (
+from cpbackend.methods.detect.flat.dependence import Noise
+from cpbackend.methods.detect.flat.fit import strongest
+from cpbackend.stats.windows import (
     inside_segments,
     reaches,
     stride,

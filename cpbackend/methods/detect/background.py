@@ -1,0 +1,143 @@
+"""Search on each background, and keep the simplest that the data allow."""
+
+import math
+from typing import NamedTuple
+
+from cpbackend.backend import Array, cond, engine, fori_loop, is_traced, namespace, replaced
+from cpbackend.backend.cosines import to_cosines
+from cpbackend.backend.small import on_host_if_small
+from cpbackend.methods.detect.channels import split_channels
+from cpbackend.methods.detect.digest import Digest
+from cpbackend.methods.detect.drifting import gls
+from cpbackend.methods.detect.drifting.gls import Problem, Solved
+from cpbackend.methods.detect.drifting.pursuit import narrowed, pursue
+from cpbackend.methods.detect.drifting.ratios import unrest_of
+from cpbackend.methods.detect.drifting.summing_up import verdict_of
+from cpbackend.methods.detect.fitted_constants import DOUBT, TREND_CHARGE
+from cpbackend.methods.detect.flat.search import flat_verdict, slot_count
+from cpbackend.methods.detect.scores import Description, described, score_of, trusted, with_steps
+from cpbackend.methods.detect.shocks import shocks
+from cpbackend.methods.detect.tails import chance_gain
+from cpbackend.methods.detect.verdict import Verdict
+from cpbackend.stats.seasons import Season
+
+#: A guard for time: the share of its charge that a trend must earn before any search.
+_PROMISE = 0.3
+#: Guards for time and memory: the most shapes in a fit; and the most under a trace or in long data.
+_SHAPES, _FEW_SHAPES = 128, 32
+#: Long data has more than this over the shapes, in rows times channels squared.
+_DESIGN = 2**23
+_SHOCK_ROUNDS = 3
+
+
+class Answer(NamedTuple):
+    verdict: Verdict
+    description: Description
+    has_trend: Array
+    wants_trend: Array  #: whether the data call for one, allowed or not
+    shocks: Array
+
+
+def shape_count(n: int, beside: Array, channels: int = 1) -> int:
+    """The most steps and bends that a search on a drifting background can hold."""
+    most = 0 if is_traced(beside) else min(_SHAPES, _DESIGN // (n * channels**2))
+    return max(3, min(n // 3, max(_FEW_SHAPES, most)))
+
+
+@on_host_if_small
+def answer(
+    reduced: Digest,
+    season: Season,
+    ticks: Array,
+    needed: Array,
+    *,
+    trend: bool | None,
+    min_size: int,
+) -> Answer:
+    """The changes and their background. With ``trend=None`` the data say whether there is one."""
+    xp, channels = namespace(needed), split_channels(reduced)
+    n, is_shock = channels.n, shocks(channels, reduced.gross)
+    drifting, bare = _without_shocks(gls.posed(channels, season, ticks), is_shock)
+
+    def searched(problem: Problem, start: Solved) -> tuple[Verdict, Problem, Solved]:
+        problem, start = narrowed(problem, start, needed)
+        most = shape_count(n, needed, problem.channels.dimension.shape[0])
+        fit = pursue(problem, start, needed, slots=most, min_size=min_size)
+        slots = slot_count(n, min_size)
+        return (
+            verdict_of(problem, fit, needed, slots=slots, most=most, min_size=min_size),
+            problem,
+            fit,
+        )
+
+    if trend:
+        verdict, problem, fit = searched(drifting, bare)
+        return Answer(
+            verdict, described(problem, fit), needed > -xp.inf, needed > -xp.inf, is_shock
+        )
+    if season.lag:
+        level = gls.without_trend(drifting)
+        steps = searched(level, gls.first_fit(level, bare.changes))[0]
+    else:
+        steps = flat_verdict(channels, needed, min_size=min_size)
+    flat, sloped, description = with_steps(drifting, steps.points, shape_count(n, needed))
+
+    def charge(dimension: Array, tests: Array) -> Array:
+        return chance_gain(trusted(dimension, n), math.log(TREND_CHARGE) + xp.log(tests))
+
+    # Heavy tails make a Gaussian likelihood worth less.
+    dimension = 1 / (1 / channels.dimension + unrest_of(drifting, bare).kurtosis / 2)
+    # What a trend saves instead of the steps, or beside them, as a share of its charge.
+    own, instead, beside = (s.cost(dimension) for s in (flat, score_of(drifting, bare), sloped))
+    due = charge(dimension, channels.multiplicity)
+    shares = (own - xp.minimum(instead, beside)) / due
+    share = xp.where(flat.unlisted > 0, shares[0], xp.max(shares))
+    # Steps on noise that is itself persistent are likelier to be the swings of a walk.
+    doubt = DOUBT * _persistence(description.spectrum.total)
+    is_doubtful = own[0] - instead[0] + doubt > due[0]
+    wants = (share > 1) | (is_doubtful & (flat.count > 0))
+    simple = Answer(steps, description, wants & False, wants, is_shock)
+    if trend is False:
+        return simple
+
+    def better() -> Answer:
+        verdict, problem, fit = searched(drifting, bare)
+        slow = xp.minimum(unrest_of(problem, fit).dimensions[0, :1], dimension[:1])
+        score = score_of(problem, fit)
+        saving = flat.cost(slow, strict=True)[0] - score.cost(slow, strict=True)[0]
+        saving = saving + xp.where(score.count < flat.count, doubt, 0.0)
+        wins = saving > charge(slow, channels.multiplicity[:1])[0]
+        wins = wins | wants | ((flat.count == 0) & (score.count > 0))
+        return cond(
+            wins,
+            lambda: Answer(verdict, described(problem, fit), wins, wins, is_shock),
+            lambda: simple,
+        )
+
+    is_crowded = flat.cost(dimension, strict=True)[0] > instead[0]
+    return cond(
+        (share > _PROMISE) | is_doubtful | (is_crowded & (flat.count > 0)), better, lambda: simple
+    )
+
+
+def _persistence(spectrum: Array) -> Array:
+    """The log of how much stronger cycles of about 64 rows are than those of 8, if they are."""
+    xp, count = namespace(spectrum), spectrum.shape[0]
+    return xp.maximum(xp.log(spectrum[count // 32] / spectrum[count // 4]), 0.0)
+
+
+def _without_shocks(problem: Problem, is_shock: Array) -> tuple[Problem, Solved]:
+    """The problem with its shocks replaced by what the other rows predict, and its bare fit."""
+    slots = shape_count(problem.n, is_shock) if engine(is_shock).compiles_shapes else 1
+    fit = gls.first_fit(problem, gls.no_changes(problem, slots))
+
+    def step(_: int, state: tuple[Array, Solved]) -> tuple[Array, Solved]:
+        values = gls.without_rows(replaced(problem, cosines=state[0]), state[1], is_shock)
+        cosines = to_cosines(problem.season.removed(values))
+        return cosines, gls.refitted(
+            replaced(problem, cosines=cosines), fit.changes, state[1].sizes
+        )
+
+    start, is_any = (problem.cosines, fit), namespace(is_shock).any(is_shock)
+    cosines, fit = cond(is_any, lambda: fori_loop(_SHOCK_ROUNDS, step, start), lambda: start)
+    return replaced(problem, cosines=cosines), fit

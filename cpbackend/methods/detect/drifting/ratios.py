@@ -1,0 +1,183 @@
+"""The test of each change, given the others.
+
+It is a likelihood ratio with the background fitted under both hypotheses. Were it fitted only
+beside the change, any swing of a wandering series would pass for one, having explained itself away.
+"""
+
+from typing import NamedTuple
+
+from cpbackend.backend import Array, arange, astype, full, namespace, pad
+from cpbackend.backend.cosines import from_cosines
+from cpbackend.methods.detect.drifting.gls import FIXED, Problem, Solved, freedom, pulls
+from cpbackend.methods.detect.drifting.spectrum import SLOPING, banded, deviance, fitted_sizes
+from cpbackend.methods.detect.fitted_constants import (
+    BENDS_PER_ROW,
+    SLOPE_FEE,
+    STEP_DOUBT,
+    STEPS_PER_ROW,
+)
+from cpbackend.methods.detect.tails import BIAS, by_dimension, surprise
+from cpbackend.stats.cleaning import between
+from cpbackend.stats.seasons import frequencies, step_gain
+from cpbackend.stats.windows import local_means
+
+#: The rows on either side of a row that tell of a burst of noise, and of its usual level there.
+_BURST, _STRETCH = 8, 24
+#: Standard deviations of a local variance that are put down to chance.
+_CHANCE = 1.5
+#: The cosines from which the dimension of slow noise is estimated.
+_SLOW = 48
+_NULL_ROUNDS = 4
+#: A guard: the most that the log of a step's gain over its ratio counts against it.
+_MOST_DOUBT = 0.35
+
+
+class Unrest(NamedTuple):
+    """How the whitened residuals depart from independent Gaussian noise, by channel."""
+
+    loudness: Array  #: their local variance, beyond chance: ``(n, C)``
+    kurtosis: Array  #: the variance of their squares about that, beyond a Gaussian's
+    dimensions: Array  #: the effective number of series behind a step's gain, and a bend's
+
+
+def unrest_of(problem: Problem, fit: Solved) -> Unrest:
+    xp, channels = namespace(fit.sizes), problem.channels
+    squares = channels.pooled(pulls(problem, fit, 0.5) ** 2)
+    usual = xp.mean(squares, axis=0)
+    # A fit without noise leaves rounding, whose pattern means nothing.
+    is_noisy = xp.min(fit.spectra, axis=1) > 2 * channels.rounding
+    squares = xp.where(is_noisy & (usual > 0), squares / xp.where(usual > 0, usual, 1.0), 1.0)
+    volatility = xp.maximum(local_means(squares, _BURST)[0], 1e-6)
+    gaussian = 2 / channels.dimension
+    excess = xp.minimum(squares / volatility - 1, xp.maximum(6 * xp.sqrt(gaussian), 1.0))
+    kurtosis = xp.maximum(xp.mean(excess**2, axis=0) - gaussian, 0.0)
+    slow = pad(_slow_dimensions(problem, fit)[:, None], 0, gaussian.shape[0] - 1, value=1)
+    loudness = _loudness(squares, channels.dimension)
+    return Unrest(loudness, kurtosis, xp.minimum(slow, channels.dimension))
+
+
+def _loudness(squares: Array, dimension: Array) -> Array:
+    """The local mean of ``squares``, moved toward one by what chance could explain."""
+    xp = namespace(squares)
+
+    def seen(reach: int) -> tuple[Array, Array]:
+        means, rows = local_means(squares, reach)
+        return xp.log(xp.maximum(means, 1e-6)), _CHANCE * xp.sqrt(2 / (dimension * rows))
+
+    (usual, doubt), (burst, chance) = seen(_STRETCH), seen(_BURST)
+    usual = usual - between(usual, -doubt, doubt)
+    return xp.exp(xp.maximum(usual, burst - chance))
+
+
+def rough_evidence(problem: Problem, unrest: Unrest, gains: Array, is_bend: Array) -> Array:
+    """The evidence of ``gains``, ``(..., C)``, for a known background and a known place."""
+    xp, channels = namespace(gains), problem.channels
+    dimension = xp.where(is_bend, unrest.dimensions[1, :], unrest.dimensions[0, :])
+    spread = 2 / dimension + (BIAS / problem.n) ** 2
+    found = surprise(gains, spread, channels.thinning, problem.n * dimension)
+    return found - xp.log(channels.multiplicity)
+
+
+def gains_of(problem: Problem, fit: Solved) -> Array:
+    """What each change takes off each channel's deviance, for the fitted background: ``(K, C)``."""
+    xp, variances = namespace(fit.sizes), fit.variances
+    squares = problem.channels.pooled(fit.coefficients[FIXED:, :] ** 2)
+    return squares / xp.where(variances > 0, variances, 1.0)
+
+
+def tested(problem: Problem, fit: Solved, unrest: Unrest) -> Array:
+    """The evidence for each change; infinite for an unused slot."""
+    xp, (points, is_bend) = namespace(fit.sizes), fit.changes
+    gains = gains_of(problem, fit)
+    found = _tested_in(problem, fit, unrest, gains, xp.zeros_like(points))
+    if gains.shape[1] > 1:  # beside the bulk, only the channel that sees a change best
+        rough = rough_evidence(problem, unrest, gains, is_bend[:, None])
+        best = 1 + xp.argmax(rough[:, 1:], axis=1)
+        found = xp.maximum(found, _tested_in(problem, fit, unrest, gains, best))
+    return xp.where(points < problem.n, found, xp.inf)
+
+
+def _tested_in(
+    problem: Problem, fit: Solved, unrest: Unrest, gains: Array, channel: Array
+) -> Array:
+    """The evidence for each change in the given ``channel``."""
+    xp, channels, n = namespace(gains), problem.channels, problem.n
+    chosen = astype(channel[:, None] == arange(0, gains.shape[1], channel), gains.dtype)  # (K, C)
+
+    def own(by_channel: Array) -> Array:
+        return xp.take(by_channel, channel, axis=-1)
+
+    # Each change's whitened shape, made orthogonal to the others and of unit length.
+    errors = xp.sqrt(xp.sum(fit.variances * chosen, axis=1))
+    inverse = 1 / xp.where(errors > 0, errors, 1.0)
+    mix = fit.root[..., FIXED:] * (chosen.mT * inverse)[:, None, :]
+    contrasts = xp.sum(fit.basis @ mix, axis=0)  # (n - 1, K)
+    amounts = fit.coefficients[FIXED:, :] * channels.by_column(chosen) * inverse[:, None]
+    gain, spectra = xp.sum(gains * chosen, axis=1), own(fit.spectra.mT)
+
+    dimension = xp.where(fit.changes.is_bend, *xp.unstack(xp.flip(own(unrest.dimensions), axis=0)))
+
+    # The residuals' power with the change, and without it.
+    restored = contrasts * xp.sqrt(spectra)
+    left = own(channels.pooled(fit.residuals**2))
+    whole = left + restored * (2 * fit.residuals @ amounts.mT + restored * gain)
+    free = own(freedom(problem, fit).mT) + contrasts**2
+    left, whole, free = (xp.maximum(banded(x).mT, 0.0) for x in (left, whole, free))
+    sizes = xp.take(fit.sizes, channel, axis=0)
+    ratio = _least_deviance(problem, whole, free, sizes, dimension)
+    ratio = ratio - deviance(sizes @ problem.bands.mT + channels.rounding, left, free)
+    ratio = xp.maximum(xp.minimum(ratio, gain), 1e-6)
+
+    weights = from_cosines(contrasts) ** 2 + 1e-12
+    span = 1 / xp.sum(weights**2, axis=0)
+    # A step that the background would soak up much of is likelier to be one of its swings.
+    doubt = STEP_DOUBT * between(xp.log(xp.maximum(gain, ratio) / ratio), 0.0, _MOST_DOUBT)
+    ratio = ratio / xp.sum(weights * own(unrest.loudness), axis=0)
+    spread = 2 / dimension + own(unrest.kurtosis) / span + (BIAS / n) ** 2
+    found = surprise(ratio, spread, own(channels.thinning), full((), 1e6, gains) * dimension)
+    per_row = (by_dimension(x, dimension) for x in (BENDS_PER_ROW, STEPS_PER_ROW))
+    tests = xp.where(fit.changes.is_bend, *per_row) * n / xp.sqrt(xp.minimum(span, n))
+    return (
+        found
+        - xp.log(tests * own(channels.multiplicity))
+        - xp.where(fit.changes.is_bend, 0.0, doubt)
+    )
+
+
+def _least_deviance(
+    problem: Problem, power: Array, free: Array, sizes: Array, dimension: Array
+) -> Array:
+    """Of each row of ``power``, for a background that is refitted from its row of ``sizes``.
+
+    A slope that wanders can mimic any bend, so to make it wander more costs a fee.
+    """
+    xp, count = namespace(power), power.shape[0]
+    power, free, sizes = (xp.concat([x, x]) for x in (power, free, sizes))
+    is_held = (arange(0, 2 * count, sizes) < count)[:, None] & (
+        arange(-sizes.shape[1], 0, sizes) >= -SLOPING
+    )
+    floor = xp.where(is_held, sizes, 0.0) @ problem.bands.mT + problem.channels.rounding
+    sizes = fitted_sizes(problem.bands, power, free, sizes, floor, _NULL_ROUNDS, ~is_held)
+    found = deviance(sizes @ problem.bands.mT + floor, power, free)
+    return xp.minimum(found[:count], found[count:] + SLOPE_FEE / dimension)
+
+
+def _slow_dimensions(problem: Problem, fit: Solved) -> Array:
+    """The bulk's ``tr(Ω)² / tr(Ω²)`` at the frequencies that tell of a step, and of a bend.
+
+    A few series that wander more than the rest can be all that matters there.
+    """
+    xp, count = namespace(fit.sizes), min(_SLOW, problem.n - 1)
+    spectrum, basis = fit.spectra[0, :count], fit.basis[0, :count, :]
+    whitened = fit.residuals[:count, : problem.channels.bulk_width] / xp.sqrt(spectrum)[:, None]
+    free, index = freedom(problem, fit)[0, :count], arange(0, count, basis)
+    # The fit itself correlates the residuals, by minus the hat matrix.
+    products = (whitened @ whitened.mT + basis @ basis.mT) ** 2
+    q = step_gain(frequencies(problem.n, basis))[:count]
+    weights = xp.stack([1 / xp.sqrt(spectrum * q), 1 / (xp.sqrt(spectrum) * q)])
+    weights = weights / xp.max(weights, axis=1, keepdims=True) * free
+    apart = astype(index != index[:, None], basis.dtype)
+    seen, usual = (
+        xp.sum(weights @ (apart * x) * weights, axis=1) for x in (products, free * free[:, None])
+    )
+    return xp.maximum(usual / xp.maximum(seen, 1e-12 * usual), 1.0)

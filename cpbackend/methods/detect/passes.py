@@ -1,0 +1,204 @@
+"""The passes over the data, and the searches between them."""
+
+import math
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+from cpbackend.backend import (
+    Array,
+    ColumnSource,
+    arange,
+    astype,
+    each_problem,
+    from_host,
+    is_traced,
+    like,
+    map_columns,
+    namespace,
+    pad,
+    replaced,
+    stop_gradient,
+    to_numpy,
+    tree_map,
+)
+from cpbackend.backend.small import on_host_if_small
+from cpbackend.findings import BEND, NO_CHANGE, STEP, Background, Changes, Flag
+from cpbackend.fits import model_of, placed_season
+from cpbackend.inputs.clock import Clock
+from cpbackend.inputs.gate import Panel
+from cpbackend.methods.detect.background import Answer, answer, shape_count
+from cpbackend.methods.detect.caveats import flags_of
+from cpbackend.methods.detect.digest import Digest, digest
+from cpbackend.methods.detect.empty_rows import observed_rows, on_all_rows
+from cpbackend.methods.detect.periods import choose_cycles
+from cpbackend.stats.decomposition import Model, effects_of, protected_rows
+from cpbackend.stats.seasons import Cycles, Season
+
+MIN_ROWS = 6
+#: Searches after the first, each on gaps that were filled from the one before.
+_REFILLS = 2
+#: A background wanders if that is this share of the noise at the third slowest cosine.
+_WANDERS = 0.8
+
+
+class Options(NamedTuple):
+    needed: float  #: the evidence that a change needs
+    trend: bool | None
+    periods: tuple[float, ...] | None
+    min_size: int
+    slots: int
+    clock: Clock
+
+
+class Analysis(NamedTuple):
+    changes: Changes
+    background: Background
+    curve: Array
+    flags: dict[Flag, Array]
+    witness: Array  #: not finite if the input was not
+
+
+def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
+    """The analysis of every problem in a panel, and which of them are valid."""
+    values = panel.values if isinstance(panel.values, ColumnSource) else stop_gradient(panel.values)
+    one = partial(_analysis, panel=panel, options=options)
+    if not panel.batch or is_traced(values):
+        found = each_problem(one, panel.batch, values)
+    else:  # each may have its own periods
+        found = _stacked([one(values[(*i, ...)]) for i in product(*map(range, panel.batch))], panel)
+    return found, panel.check(found.witness)
+
+
+def _analysis(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
+    clock, beside = options.clock, panel.prototype
+    reduced = digest(Y, None, placed_season(clock, (), beside), None, gaps=panel.gaps)
+    gaps, rows = panel.gaps, None
+    if not is_traced(reduced):
+        panel.check(reduced.rounding[(None,) * len(panel.batch)])
+        gaps, rows = observed_rows(reduced, least=max(MIN_ROWS, 2 * options.min_size))
+    needed = like(options.needed, reduced.rounding)
+    found, cycles, leaves_cycle = _searched(Y, reduced, rows, needed, options, gaps)
+    if rows is not None:
+        found = on_all_rows(found, from_host(rows, beside), n=panel.n)
+
+    season, ticks = placed_season(clock, cycles, beside), from_host(clock.ticks, beside)
+    model, background = _model(found, season, ticks), _background(found)
+    changes, slots, curve, is_cut = _report(found, needed, slots=_slots(found, options.slots))
+    effects = map_columns(effects_of, Y, model, slots, gaps=gaps)
+    xp, used = namespace(curve), (changes.points > 0)[:, None]
+    total = xp.sum(effects.gains, axis=1, keepdims=True)
+    changes = replaced(
+        changes,
+        contributions=xp.where(used, effects.gains / xp.where(total > 0, total, 1.0), 0.0),
+        jumps=xp.where(used, effects.jumps, 0.0),
+        levels=xp.where(used, effects.levels, 0.0),
+        slope_changes=xp.where(used, effects.slope_changes, 0.0),
+    )
+    flags = flags_of(found, background.outliers, is_cut, leaves_cycle, clock)
+    if model.projector is None and not panel.batch:
+        background = replaced(background, spectrum=None)
+    return Analysis(changes, replaced(background, cycles=(cycles,)), curve, flags, reduced.rounding)
+
+
+def _searched(
+    Y: Array | ColumnSource,
+    reduced: Digest,
+    rows: Array | None,
+    needed: Array,
+    options: Options,
+    gaps: bool,
+) -> tuple[Answer, Cycles, bool]:
+    """The answer for the given ``rows`` or all, its cycles, and whether they leave one out."""
+    clock = options.clock if rows is None else options.clock.at(rows)
+    digested = partial(digest, Y, None if rows is None else from_host(rows, needed), gaps=gaps)
+    ticks, season = from_host(clock.ticks, needed), placed_season(clock, (), needed)
+    reduced = reduced if rows is None else digested(season, None)
+    values = None if is_traced(reduced) else to_numpy(reduced.values)
+    cycles, leaves_cycle = choose_cycles(values, clock, options.periods)
+    if cycles:
+        season = placed_season(clock, cycles, needed)
+        reduced = digested(season, None)
+    if values is not None:
+        gaps = observed_rows(reduced, least=0)[0]
+
+    search = partial(answer, trend=options.trend, min_size=options.min_size)
+    found = search(reduced, season, ticks, needed)
+    for _ in range(_REFILLS * gaps):
+        model = _model(found, season, ticks)._replace(shocks=None)
+        found = search(digested(season, model), season, ticks, needed)
+    return found, cycles, leaves_cycle
+
+
+def _background(found: Answer) -> Background:
+    xp, points, spectrum = namespace(found.shocks), found.verdict.points, found.description.spectrum
+    wanders = found.has_trend & (spectrum.wandering[2] > _WANDERS)
+    kind = astype(found.has_trend, points.dtype) + astype(wanders, points.dtype)
+    protected = protected_rows(points, found.verdict.bends, found.shocks.shape[0])
+    return Background(kind, found.shocks & ~protected, xp.stack(list(spectrum)))
+
+
+def _kinds(found: Answer) -> Array:
+    dtype = found.verdict.points.dtype
+    return STEP * astype(found.verdict.steps, dtype) + BEND * astype(found.verdict.bends, dtype)
+
+
+def _model(found: Answer, season: Season, ticks: Array) -> Model:
+    count, n = _slots(found, found.verdict.points.shape[0]), ticks.shape[0]
+    points, kinds = found.verdict.points[:count], _kinds(found)[:count]
+    return model_of(
+        points, kinds, _background(found), season, ticks, min(count, shape_count(n, points))
+    )
+
+
+def _slots(found: Answer, most: int) -> int:
+    """Outside a trace only those in use, since a row of effects is as wide as the data."""
+    points, n = found.verdict.points, found.shocks.shape[0]
+    return most if is_traced(points) else min(most, max(1, int((to_numpy(points) < n).sum())))
+
+
+@on_host_if_small
+def _report(found: Answer, needed: Array, *, slots: int) -> tuple[Changes, Array, Array, Array]:
+    """The strongest changes, their slots in the verdict, the curve, and whether any were cut."""
+    xp, verdict, n = namespace(needed), found.verdict, found.shocks.shape[0]
+    passed = verdict.points < n
+    rank = xp.argsort(xp.argsort(-xp.where(passed, verdict.evidence, -xp.inf)))
+    order = xp.argsort(xp.where(passed & (rank < slots), verdict.points, n))[:slots]
+    used = arange(0, slots, order) < xp.count_nonzero(passed)
+
+    def reported(x: Array, blank: float) -> Array:
+        return xp.where(used if x.ndim == 1 else used[:, None], xp.take(x, order, axis=0), blank)
+
+    def pvalues(evidence: Array) -> Array:
+        return -xp.expm1(-xp.exp(-evidence))
+
+    changes = Changes(
+        reported(verdict.points, NO_CHANGE),
+        pvalues=reported(pvalues(verdict.evidence), xp.nan),
+        intervals=reported(verdict.intervals, NO_CHANGE),
+        kinds=reported(_kinds(found), 0),
+    )
+    curve = verdict.curve  # past 20, the p-value is exp(-evidence) to rounding
+    curve = xp.where(curve > 20, curve, xp.abs(xp.log(pvalues(curve)))) / math.log(10)
+    return changes, order, curve, xp.count_nonzero(passed) > slots
+
+
+def _stacked(found: list[Analysis], panel: Panel) -> Analysis:
+    xp, slots = namespace(found[0].curve), max(one.changes.points.shape[0] for one in found)
+    blanks = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": xp.nan}
+    cycles = tuple(one.background.cycles[0] for one in found)
+
+    def padded(one: Analysis) -> Analysis:
+        fields = {
+            name: pad(x, 0, slots - x.shape[0], axis=0, value=blanks.get(name, 0))
+            for name, x in vars(one.changes).items()
+            if x is not None
+        }
+        return one._replace(
+            changes=Changes(**fields), background=replaced(one.background, cycles=cycles)
+        )
+
+    def stack(*leaves: Array) -> Array:
+        return xp.reshape(xp.stack(leaves), (*panel.batch, *leaves[0].shape))
+
+    return tree_map(stack, *map(padded, found))

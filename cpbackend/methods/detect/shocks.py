@@ -1,0 +1,41 @@
+"""Rows that stand out from both sides, across the panel."""
+
+import math
+
+from cpbackend.backend import Array, median, namespace
+from cpbackend.methods.detect.channels import Channels, shortened
+from cpbackend.methods.detect.tails import f_surprise
+from cpbackend.stats.cleaning import winsorised_mean
+
+#: A bound on the chance that Gaussian noise shows any shock.
+_LEVEL = 0.05
+#: A row is a shock if this share of its values are each far out.
+_GROSS_SHARE = 0.25
+#: A guard for panels whose rows differ in noise: a shock is this many median deviations out.
+_DEVIATIONS = 7.0
+
+
+def shocks(channels: Channels, gross: Array) -> Array:
+    """A mask of the rows. ``gross`` is the share of each row's values that were far out."""
+    xp, n, tested = namespace(gross), channels.n, channels.factors.stop
+
+    moves = channels.values[1:, :] - channels.values[:-1, :]
+    moves = moves - xp.mean(shortened(moves), axis=0)
+    steps = channels.pooled(moves * moves)[:, :tested]
+    # Unlike a step, a shock is a long move and then the same move back.
+    before, after = moves[:-1, :], moves[1:, :]
+    spikes = channels.pooled(-before * after - (before + after) ** 2 / 2)[:, :tested]
+    typical = winsorised_mean(steps, n - 1, xp.mean(steps, axis=0), rounds=6) + channels.rounding
+    dimension = channels.dimension[:tested]
+
+    def stands_out(x: Array, among: Array, scale: Array) -> Array:
+        centre = median(among.mT)
+        spread = median(xp.abs(among - centre).mT)
+        found = f_surprise(xp.maximum(x - centre, 0.0) / scale, dimension, n * dimension)
+        is_far = (x > centre + _DEVIATIONS * spread) & (spread > channels.rounding)
+        return xp.any(is_far & (found > math.log(n / _LEVEL)), axis=1)
+
+    first, last = (stands_out(x, steps, typical) for x in (steps[:1, :], steps[-1:, :]))
+    # A row's distance from the mean of its neighbours has 3/4 of the variance of a step.
+    inner = stands_out(spikes, spikes, 0.75 * typical)
+    return xp.concat([first, inner, last]) | (gross >= _GROSS_SHARE)

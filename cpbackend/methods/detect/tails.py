@@ -1,0 +1,46 @@
+"""How surprising a gain is.
+
+Under no change, a channel's gain over its expected gain is about F-distributed. *Evidence* is minus
+the logarithm of the number of places and channels in which noise alone would do as well.
+"""
+
+from cpbackend.backend import Array, namespace
+
+#: A guard: estimated units bias an expected gain by up to this over n, which no d averages away.
+BIAS = 1.0
+#: The 95% point of the likelihood ratio for a location (Siegmund 1988).
+INTERVAL_DROP = 7.35
+
+
+def surprise(ratio: Array, spread: Array, thinning: Array, sample: Array) -> Array:
+    """``-log P(R > ratio)`` for an R of mean one and variance ``spread``.
+
+    Its numerator is as skewed as a chi-square with ``thinning`` times the degrees of freedom that
+    give this spread, and its denominator is known from ``sample`` independent squares.
+    """
+    xp, freedom = namespace(ratio), 2 / spread
+    thinning = xp.maximum(thinning, xp.minimum(1 / freedom, 1.0))
+    excess = xp.maximum(ratio - 1, 0.0) / xp.sqrt(thinning)
+    return f_surprise(excess, freedom * thinning, xp.maximum(sample * thinning, 0.5))
+
+
+def f_surprise(excess: Array, top: Array, bottom: Array) -> Array:
+    """``-log P(F > 1 + excess)`` for F with these degrees of freedom, by the saddlepoint."""
+    xp = namespace(excess)
+    both = top + bottom
+    share = top * excess / both
+    half_deviance = (both * xp.log1p(share) - top * xp.log1p(excess)) / 2
+    score = excess / (1 + share) * xp.sqrt(top * bottom / (2 * both))
+    # Mills' ratio, as the line that is exact at 0 and within 5% of it up to a score of 5.
+    return half_deviance + xp.log(2 + 2.3 * score)
+
+
+def chance_gain(dimension: Array, log_tests: Array | float) -> Array:
+    """What the best of so many chi-squares may exceed its mean by (Laurent and Massart 2000)."""
+    return 2 * namespace(dimension).sqrt(dimension * log_tests) + 2 * log_tests
+
+
+def by_dimension(constants: tuple[float, float], dimension: Array) -> Array:
+    """A constant that is known for one series and for very many, at a dimension between."""
+    one, many = constants
+    return many - (many - one) / dimension
