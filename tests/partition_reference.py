@@ -1,8 +1,10 @@
-"""Slow, literal versions of least-squares segmentation and LARS, to test against."""
+"""Slow, literal versions of exact segmentation and LARS, to test against."""
 
 from itertools import combinations, pairwise
 
 import numpy as np
+from scipy.spatial.distance import cdist, pdist
+from scipy.special import xlogy
 
 
 def rss(Y, points, cov=None):
@@ -22,6 +24,67 @@ def brute_force(Y, count, *, min_size=1, cov=None, among=None):
     choices = combinations(range(1, n) if among is None else among, count)
     allowed = (points for points in choices if np.diff([0, *points, n]).min() >= min_size)
     return list(min(allowed, key=lambda points: rss(Y, points, cov)))
+
+
+def noise_variance(y):
+    """Half the mean squared step, without steps of over six times the median's size."""
+    squares = np.diff(y) ** 2
+    middle = np.sort(squares)[(len(squares) - 1) // 2]
+    return (squares[squares <= 36 * middle] if middle else squares).mean() / 2
+
+
+def cost_table(Y, cost, gamma=None):
+    """``table[a, b]`` is the cost of ``Y[a:b]``, straight from its definition."""
+    Y = np.reshape(Y, (len(Y), -1)).astype(float)
+    floors = np.array([1e-6 * (noise_variance(y) or 1) for y in Y.T])
+    if cost == "rbf" and gamma is None:
+        apart = pdist(Y, "sqeuclidean")
+        gamma = 1 / (np.median(apart) or (np.median(apart[apart > 0]) if apart.any() else 1))
+
+    def of(rows):
+        size, offsets = len(rows), rows - rows[0]
+        if cost == "mean":
+            return size * offsets.var(axis=0).sum()
+        if cost == "trend":
+            design = np.vander(np.arange(size), 2)
+            return ((offsets - design @ np.linalg.lstsq(design, offsets)[0]) ** 2).sum()
+        if cost == "normal":
+            return size * np.log(offsets.var(axis=0) + floors).sum()
+        if cost == "poisson":
+            return 2 * xlogy(rows, rows / np.maximum(rows.mean(axis=0), 1e-300)).sum()
+        return size - np.exp(-gamma * cdist(rows, rows, "sqeuclidean")).sum() / size
+
+    table = np.full((len(Y) + 1,) * 2, np.inf)
+    for a, b in combinations(range(len(Y) + 1), 2):
+        table[a, b] = of(Y[a:b])
+    return table
+
+
+def total(table, points, min_size=1):
+    """The cost of a partition, which is infinite if a segment is too short."""
+    edges = pairwise([0, *points, len(table) - 1])
+    return sum(table[a, b] if b - a >= min_size else np.inf for a, b in edges)
+
+
+def least_by_enumeration(table, min_size):
+    """The least cost with 0, 1, ... changes, over every partition."""
+    places = range(1, len(table) - 1)
+    return np.array(
+        [
+            min(total(table, points, min_size) for points in combinations(places, count))
+            for count in range(len(places) + 1)
+        ]
+    )
+
+
+def least_by_recursion(table, min_size):
+    """The same by Bellman's recursion, with no pruning."""
+    rows = np.arange(len(table))
+    table = np.where(rows - rows[:, None] >= min_size, table, np.inf)
+    levels = [table[0]]
+    for _ in rows[2:]:
+        levels.append((levels[-1][:, None] + table).min(axis=0))
+    return np.array(levels)[:, -1]
 
 
 def lars(Y, count, weights):

@@ -8,28 +8,11 @@ import cpbackend as cpb
 from bench.harness import peak_bytes
 from cpbackend.backend import to_numpy
 from cpbackend.backend.kernels.choice import LEAST_WORK
-from cpbackend.methods.segment import exact
 from cpbackend.stats.noise import autocovariance
 from tests.partition_reference import brute_force, rss
+from tests.segment_routes import points, route_fixture, use_tiles
 
-
-@pytest.fixture(params=["table", "tiles", "kernel"])
-def route(request, monkeypatch):
-    """Sends small panels down the route that larger ones would take."""
-    if request.param == "tiles":
-        use_tiles(monkeypatch)
-    elif request.param == "kernel":
-        pytest.importorskip("numba")
-        monkeypatch.setitem(LEAST_WORK, "partition cells", 0)
-
-
-def use_tiles(monkeypatch):
-    monkeypatch.setattr(exact, "_CPU_TILE", 4)
-    monkeypatch.setattr(exact, "_DEVICE_TILE", 4)
-
-
-def points(fit):
-    return to_numpy(fit.changepoints).tolist()
+route = route_fixture()
 
 
 @pytest.mark.backends("numpy-readonly", "jax64", "strict", "cupy")
@@ -236,8 +219,20 @@ def test_a_bad_value_is_named(route, value, row):
         ({"n_changes": 3, "min_size": 3}, ValueError, "at most 2 with min_size=3"),
         ({"n_changes": -1}, ValueError, "n_changes must be at least 0"),
         ({"n_changes": 1.5}, TypeError, "n_changes must be an integer"),
-        ({"n_changes": None}, TypeError, "call detect"),
+        ({"n_changes": None}, TypeError, "Pass n_changes, or a penalty.*call detect"),
         ({"min_size": 0}, ValueError, "min_size must be from 1 to 10"),
+        ({"penalty": 3}, TypeError, "not both"),
+        ({"n_changes": None, "penalty": -1}, ValueError, r"penalty must be in \[0, inf\)"),
+        ({"n_changes": None, "penalty": np.nan}, ValueError, "penalty must be in"),
+        ({"n_changes": None, "penalty": "aic"}, ValueError, "a number or 'bic'"),
+        ({"n_changes": None, "penalty": 1, "noise": "auto"}, ValueError, "noise is only for"),
+        ({"cost": "trend", "noise": np.eye(10)}, ValueError, "noise is only for"),
+        ({"cost": "l2"}, ValueError, "cost must be one of 'mean', 'trend'"),
+        ({"cost": "normal", "min_size": 1}, ValueError, "at least 2 for cost='normal'"),
+        ({"cost": "trend", "min_size": 1}, ValueError, "at least 2 for cost='trend'"),
+        ({"cost": "trend", "n_changes": 5}, ValueError, "at most 4 with min_size=2"),
+        ({"gamma": 1}, ValueError, "gamma is only for cost='rbf'"),
+        ({"cost": "rbf", "gamma": 0}, ValueError, r"gamma must be in \(0, inf\)"),
         ({"noise": "pink"}, ValueError, "'white', 'auto' or an n x n covariance"),
         ({"noise": np.eye(9)}, ValueError, "between the 10 time points"),
         ({"noise": np.tri(10)}, ValueError, "not symmetric"),
@@ -252,7 +247,7 @@ def test_bad_arguments(options, error, message):
 def test_sizes_that_cannot_be_held_are_refused_at_once():
     with pytest.raises(ValueError, match=r"GB of memory.*locate"):
         cpb.segment(np.broadcast_to(0.0, (10**6, 10**7)), 2)
-    with pytest.raises(ValueError, match=r"GB of memory.*group_fused_lasso"):
+    with pytest.raises(ValueError, match=r"GB of memory.*penalty"):
         cpb.segment(np.broadcast_to(0.0, 10**7), 10**6)
     with pytest.raises(RuntimeWarning, match="group_fused_lars"):  # warnings are errors here
-        cpb.segment(np.zeros(10**6), 2)
+        cpb.segment(np.zeros((10**6, 2)), 2)

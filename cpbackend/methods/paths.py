@@ -46,13 +46,15 @@ def path_result(
     valid: Array,
     flags: Mapping[Flag, Array],
     statistics: Array = None,
+    offset: Array | float = 0.0,
     **details: Any,
 ) -> Segmentation:
     """The last fit of a path, with all of them as its ``path``. The ``flags`` are of the last.
 
-    ``statistics``, if given, has the shape of the path's points.
+    ``statistics``, if given, has the shape of the path's points. ``offset`` is added to each cost,
+    once rounding below zero is undone.
     """
-    changes, rss = _flattened(Changes(path.points, statistics), path.cost, n=panel.n)
+    changes, rss = _flattened(Changes(path.points, statistics), path.cost, offset, n=panel.n)
     whole = segmentation(method, panel, changes, valid=valid, rss=rss, **details)
     fits = tuple(
         replaced(whole, _changes=changes, rss=rss)
@@ -62,12 +64,12 @@ def path_result(
 
 
 @compiled
-def _flattened(changes: Changes, cost: Array, *, n: int) -> tuple[Changes, Array]:
+def _flattened(changes: Changes, cost: Array, offset: Array, *, n: int) -> tuple[Changes, Array]:
     xp, (*batch, fits, slots) = namespace(cost), changes.points.shape
     points = xp.where(changes.points < n, changes.points, NO_CHANGE)
     shape = (*batch, fits * slots)
     statistics = None if changes.statistics is None else xp.reshape(changes.statistics, shape)
-    return Changes(xp.reshape(points, shape), statistics), xp.where(cost < 0, 0.0, cost)
+    return Changes(xp.reshape(points, shape), statistics), xp.where(cost < 0, 0.0, cost) + offset
 
 
 @compiled

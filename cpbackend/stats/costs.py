@@ -20,17 +20,20 @@ from cpbackend.backend import (
     reduce_columns,
     widen,
 )
-from cpbackend.stats.summary import Summary, prefers_gram
+from cpbackend.stats.summary import Summary
 
 #: A squared step under this many roundings of a summary's largest entry counts as zero.
 _ROUNDINGS = 16
 
 
-def step_gram(Y: Array | ColumnSource | Summary) -> tuple[Array, Array]:
-    """The Gram matrix of the steps from row to row, in one pass, and the number of panels."""
+def step_gram(Y: Array | ColumnSource | Summary, *, precise: bool) -> tuple[Array, Array]:
+    """The Gram matrix of the steps from row to row, in one pass, and the number of panels.
+
+    Unless ``precise``, the products are taken in the dtype of the data.
+    """
     if isinstance(Y, Summary):
         return _steps_of_summary(Y), Y.n_panels
-    return reduce_columns(_steps_of_block, Y, precise=not prefers_gram(Y))
+    return reduce_columns(_steps_of_block, Y, precise=precise)
 
 
 def summary_rounding(summary: Summary) -> Array:
@@ -56,7 +59,7 @@ def squared_distances(steps: Array) -> Array:
     """The table of ``|Y[last] - Y[first]|^2``, from the Gram matrix of the steps."""
     rows = arange(0, steps.shape[-1], steps, steps.dtype)
     folded = steps * (1 + namespace(steps).sign(rows[:, None] - rows))  # onto its lower triangle
-    distances = _triangle_sums(folded)
+    distances = pair_sums(folded)
     return pad(pad(distances, before=1, axis=-2), after=1)
 
 
@@ -68,24 +71,19 @@ def segment_costs(distances: Array, sizes: Array) -> tuple[Array, Array]:
     """
     xp, ends = namespace(distances), prefix_sum(sizes, axis=-1)
     lengths = ends[..., None] - (ends - sizes)[..., None, :]
-    pairs = _triangle_sums(distances * (sizes[..., None] * sizes[..., None, :]))
+    pairs = pair_sums(distances * (sizes[..., None] * sizes[..., None, :]))
     return xp.where(lengths > 0, pairs / lengths, inf), lengths
-
-
-def anchored_sums(rows: Array, anchor: Array) -> tuple[Array, Array]:
-    """The running sums of ``rows - anchor``, and of its squared norms."""
-    offsets = rows - anchor
-    return prefix_sum(offsets), prefix_sum(namespace(rows).vecdot(offsets, offsets), axis=-1)
 
 
 def opening_costs(Y: Array) -> Array:
     """The costs of ``Y[:1]``, ..., ``Y[:n]``: ``(..., n)``."""
-    sums, squares = anchored_sums(Y, Y[..., :1, :])
-    lengths = arange(1, Y.shape[-2] + 1, Y, Y.dtype)
-    return squares - namespace(Y).vecdot(sums, sums / lengths[:, None])
+    xp, offsets = namespace(Y), Y - Y[..., :1, :]
+    sums, lengths = prefix_sum(offsets), arange(1, Y.shape[-2] + 1, Y, Y.dtype)
+    squares = prefix_sum(xp.vecdot(offsets, offsets), axis=-1)
+    return squares - xp.vecdot(sums, sums / lengths[:, None])
 
 
-def _triangle_sums(lower: Array) -> Array:
+def pair_sums(lower: Array) -> Array:
     """``sum(lower[first : last + 1, first : last + 1])`` of a lower triangular matrix."""
     xp = namespace(lower)
     return prefix_sum(xp.flip(prefix_sum(xp.flip(lower, axis=-1), axis=-1), axis=-1))

@@ -17,6 +17,7 @@ from cpbackend.backend.types import Array
 
 #: The least work that repays loading, in the unit that each function below counts.
 LEAST_WORK = {
+    "envelope rows": 20_000,
     "lars steps": 2**25,
     "lars problems": 1000,
     "lasso problems": 256,
@@ -29,6 +30,8 @@ LEAST_WORK = {
 _LARS_CALLS = 2**14
 #: The portable partition works in tiles of this side, and is this much slower on the diagonal ones.
 _TILE, _DIAGONAL = 192, 8
+#: The costs that the kernel knows, and how many times slower than the mean each is without it.
+_EFFORT = {"mean": 1, "rbf": 8, "normal": 8, "trend": 8, "poisson": 8}
 
 
 def for_bridge(Y: Array) -> ModuleType | None:
@@ -61,10 +64,16 @@ def for_taut_string(Y: Array, problems: int) -> ModuleType | None:
     return _offered("taut_string", Y, d == 1 and repays)
 
 
-def for_partition(Y: Array, changes: int) -> ModuleType | None:
+def for_envelope(Y: Array, levels: int) -> ModuleType | None:
     *batch, n, d = Y.shape
-    cells = prod(batch) * n * (n + _DIAGONAL * min(n, _TILE))
-    suits = changes > 1 and d <= max(n, _TILE)
+    rows = prod(batch) * n * levels
+    return _offered("envelope", Y, d == 1 and rows >= LEAST_WORK["envelope rows"])
+
+
+def for_partition(Y: Array, cost: str) -> ModuleType | None:
+    *batch, n, d = Y.shape
+    cells = _EFFORT.get(cost, 0) * prod(batch) * n * (n + _DIAGONAL * min(n, _TILE))
+    suits = cost in _EFFORT and d <= (max(n, _TILE) if cost == "mean" else n)
     return _offered("partition", Y, suits and cells >= LEAST_WORK["partition cells"])
 
 

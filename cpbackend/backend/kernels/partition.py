@@ -1,107 +1,151 @@
-"""The recursion of exact segmentation, with the costs made on the way and never stored."""
+"""The pruned recursion of exact segmentation, with the costs made on the way and never stored."""
 
-from collections.abc import Sequence
-from math import prod
-
-import numba
 import numpy as np
 
-from cpbackend.backend.kernels.taut_string import frozen
-from cpbackend.backend.threads import map_runs
+from cpbackend.backend.kernels import cost_rows
+from cpbackend.backend.kernels.cost_rows import ROWS, kernel
+from cpbackend.backend.kernels.recursion import each_run, segment_ends
 
-#: Last rows that are taken together, so that each value is loaded once for all of them.
-_ROWS = 4
-#: First rows in a stretch, whose distances to those last rows stay in the nearest cache.
-_STRETCH = 512
+__all__ = ["search", "segment_ends"]
 
-#: Sums may be reordered, but infinity and NaN keep their meaning.
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+_KINDS = ("mean", "rbf", "normal", "trend", "poisson")
+_MEAN, _RBF, _NORMAL, _TREND, _POISSON = range(len(_KINDS))
+#: Starts that are compared with the best so far at once.
+_BLOCK = 128
 
 
-def levels(Y: np.ndarray, extra: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """What `trace_back` takes: the opening and closing costs, and the levels' costs and starts.
+def search(
+    Y: np.ndarray,
+    kind: str,
+    min_size: int,
+    levels: int,
+    penalty: np.ndarray | None,
+    gains: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What `TiledSearch` finds for each of ``(..., n, d)``: costs and starts, ``(..., levels, n)``.
 
-    ``Y`` is ``(..., n, d)``, and a segment of length L costs ``extra[..., L - 1]`` more.
+    With a count, the last level is filled only at the last row.
     """
-    *batch, n, d = Y.shape
-    total = prod(batch)
-    Y, extra = Y.reshape(total, n, d), extra.reshape(total, n)
-    best, starts = np.empty((total, count, n)), np.zeros((total, count, n), np.intp)
-    closing = np.empty((total, n))
-
-    def run(problems: Sequence[int]) -> None:
-        some = slice(problems[0], problems[-1] + 1)
-        _fill(frozen(Y[some]), frozen(extra[some, ::-1]), best[some], starts[some], closing[some])
-
-    map_runs(run, range(total))
-    cost, start = (x.swapaxes(0, 1).reshape(count, *batch, n) for x in (best, starts))
-    return cost[0], closing.reshape(*batch, n), cost[1:], start[1:]
+    n = Y.shape[-2]
+    falling = np.empty((Y[..., 0, 0].size, 0)) if gains is None else gains.reshape(-1, n)[:, ::-1]
+    return each_run(_fill, Y, levels, penalty, falling, _KINDS.index(kind), min_size)
 
 
-@_kernel
+@kernel
 def _fill(
-    Y: np.ndarray, extra: np.ndarray, best: np.ndarray, starts: np.ndarray, closing: np.ndarray
+    Y: np.ndarray,
+    penalty: np.ndarray,
+    best: np.ndarray,
+    starts: np.ndarray,
+    gains: np.ndarray,
+    kind: int,
+    min_size: int,
 ) -> None:
-    """``extra`` runs from length n down to 1, so it is read forwards as the first row moves."""
-    problems, n, d = Y.shape
-    columns = np.zeros((d + -d % 2, n + _ROWS))
-    distances, pairs = np.empty((_ROWS, n + _ROWS)), np.empty(n)
-    shares = 1.0 / np.arange(n, 0, -1)
+    """``gains`` and ``shares`` run from length n down to 1, so are read forwards as a start moves."""
+    (problems, n, d), levels = Y.shape, best.shape[1]
+    columns = np.zeros((d + d % 2, n + ROWS))
+    distances, sums = np.empty((ROWS, n + ROWS)), np.empty((1 + 2 * d * (kind > _RBF), n))
+    shares, costs = 1.0 / np.arange(n, 0, -1), np.empty(n)
+    before = np.empty((levels, n + 1))
+    # On each level: the first start that is left, the first that will be, and from which row.
+    low, beaten, due = (
+        np.empty(levels, np.intp),
+        np.empty(levels, np.intp),
+        np.empty(levels, np.intp),
+    )
     for p in range(problems):
         for i in range(n):
             for j in range(d):
                 columns[j, i] = Y[p, i, j]
-        pairs[:] = 0.0
-        costs, more, level, start = closing[p], extra[p], best[p], starts[p]
+        sums[:], before[:], best[p], starts[p] = 0.0, np.inf, np.inf, 0
+        low[:] = beaten[:] = due[:] = 0
+        before[0, 0], counted, oldest = 0.0, penalty[p] < 0, 0
         for last in range(n):
-            if last % _ROWS == 0:
-                _measure(columns, last, distances)
-            _extend(pairs, distances[last % _ROWS], last)
-            share, added = shares[n - 1 - last :], more[n - 1 - last :]
-            for first in range(last + 1):
-                costs[first] = pairs[first] * share[first] + added[first]
-            level[0, last] = costs[0]
-            for k in range(1, len(level)):
-                level[k, last], start[k, last] = _cheapest(level[k - 1], costs[1:], last)
+            if last % ROWS == 0 and not counted:
+                oldest = low[0]
+            share = shares[n - 1 - last + oldest :]
+            _extend(
+                kind, columns, d, oldest, last, share, distances, sums, costs[oldest : last + 1]
+            )
+            if gains.size:
+                _add(gains[p, n - 1 - last :], costs[: last + 1])
+            for k in range(levels - (counted and last < n - 1)):
+                high = min(last + 2 - min_size, 1 if counted and k == 0 else n)
+                guess = starts[p, k, max(last - 1, 0)]
+                least, starts[p, k, last] = _cheapest(before[k], costs, low[k], high, guess)
+                best[p, k, last] = least
+                if not counted:
+                    before[0, last + 1] = least + penalty[p]
+                elif k + 1 < levels:
+                    before[k + 1, last + 1] = least
+                if last >= due[k] and not gains.size:
+                    # A start that is beaten here stays until the one that beat it is allowed.
+                    first = low[k] = beaten[k]
+                    while first <= last and before[k, first] + costs[first] > before[k, last + 1]:
+                        first += 1
+                    beaten[k], due[k] = first, last + min_size
 
 
-@_kernel
-def _measure(columns: np.ndarray, row: int, out: np.ndarray) -> None:
-    """Squared distances from the `_ROWS` rows that begin at ``row`` to all up to their end."""
-    for low in range(0, row + _ROWS, _STRETCH):
-        high = min(low + _STRETCH, row + _ROWS)
-        a, b, c, d = out[0, low:high], out[1, low:high], out[2, low:high], out[3, low:high]
-        a[:] = b[:] = c[:] = d[:] = 0.0
-        for j in range(0, len(columns), 2):
-            xs, ys = columns[j, low:high], columns[j + 1, low:high]
-            xa, xb = columns[j, row], columns[j, row + 1]
-            xc, xd = columns[j, row + 2], columns[j, row + 3]
-            ya, yb = columns[j + 1, row], columns[j + 1, row + 1]
-            yc, yd = columns[j + 1, row + 2], columns[j + 1, row + 3]
-            for i in range(high - low):
-                x, y = xs[i], ys[i]
-                a[i] += (x - xa) ** 2 + (y - ya) ** 2
-                b[i] += (x - xb) ** 2 + (y - yb) ** 2
-                c[i] += (x - xc) ** 2 + (y - yc) ** 2
-                d[i] += (x - xd) ** 2 + (y - yd) ** 2
+@kernel
+def _extend(
+    kind: int,
+    columns: np.ndarray,
+    d: int,
+    oldest: int,
+    last: int,
+    shares: np.ndarray,
+    distances: np.ndarray,
+    sums: np.ndarray,
+    costs: np.ndarray,
+) -> None:
+    """Add row ``last`` to the ``sums`` of the segments from ``oldest`` on, and write their costs."""
+    totals = sums[0, oldest : last + 1]
+    if kind <= _RBF:
+        if last % ROWS == 0:
+            cost_rows.measure(columns, oldest, last, distances)
+        apart = distances[last % ROWS, oldest : last + 1]
+        if kind == _RBF:
+            cost_rows.to_kernel_space(apart)
+        cost_rows.add_pairs(apart, shares, totals, costs)
+        return
+    costs[:] = 0.0
+    for j in range(d):
+        one, other = sums[2 * j + 1, oldest:], sums[2 * j + 2, oldest:]
+        step = columns[j, last] - columns[j, max(last - 1, 0)]
+        if kind == _NORMAL:
+            cost_rows.add_normal(step, shares, one, other, costs)
+        elif kind == _TREND:
+            cost_rows.add_trend(step, shares, one, other, totals)
+        else:
+            cost_rows.add_poisson(columns[j, last], shares, one, totals)
+    if kind != _NORMAL:
+        _add(totals, costs)
 
 
-@_kernel
-def _extend(pairs: np.ndarray, distances: np.ndarray, last: int) -> None:
-    """Add row ``last`` to the sum of distances within the segment from each first row."""
-    total = 0.0
-    for back in range(last):
-        first = np.uintp(last - 1 - back)  # unsigned, which spares a test for wrapping
-        total += distances[first]
-        pairs[first] += total
+@kernel
+def _add(terms: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] += terms[i]
 
 
-@_kernel
-def _cheapest(before: np.ndarray, costs: np.ndarray, size: int) -> tuple[float, int]:
-    """The least ``before[i] + costs[i]`` for ``i < size``, and one more than its first i."""
+@kernel
+def _cheapest(
+    before: np.ndarray, costs: np.ndarray, low: int, high: int, guess: int
+) -> tuple[float, int]:
+    """The least ``before[i] + costs[i]`` for i from ``low`` to ``high``, and its first i.
+
+    A search does not vectorise but a count does, so blocks that cannot beat a guess are skipped.
+    """
     least, where = np.inf, 0
-    for i in range(size):
-        total = before[i] + costs[i]
-        if total < least:
-            least, where = total, i + 1
+    if low <= guess < high:
+        least, where = before[guess] + costs[guess], guess
+    for first in range(low, high, _BLOCK):
+        size, hits = min(_BLOCK, high - first), 0
+        a, b = before[first:], costs[first:]
+        for i in range(size):
+            hits += a[i] + b[i] <= least
+        for i in range(size if hits else 0):
+            total = a[i] + b[i]
+            if total <= least and (total < least or first + i < where):
+                least, where = total, first + i
     return least, where

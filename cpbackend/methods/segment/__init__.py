@@ -1,7 +1,9 @@
-"""`segment`: exact partitions of time, by the recursion in `solvers.bellman`.
+"""`segment`: exact partitions of time, by the recursions in `solvers.bellman`.
 
 ``segment``  the public function
+``models``   the costs, a file for each
+``posing``   from a panel to what a search takes: scaled series or a table, and a penalty
 ``exact``    the route that suits a panel's shape
-``dense``    the recursion on a table of every segment's cost
-``tiled``    the recursion on a long panel, in linear memory
+``dense``    the search of a table of every segment's cost
+``tiled``    the pruned search of a long panel, in linear memory
 """

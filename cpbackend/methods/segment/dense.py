@@ -1,35 +1,40 @@
-"""Exact partitions from the n x n table of costs, for a wide panel or a short one."""
+"""The search of the n x n table of costs, for a wide panel or a short one."""
 
 from math import inf
 
-from cpbackend.backend import Array, arange, compiled, full, namespace
-from cpbackend.solvers.bellman import Path, best_path, total_cost
-from cpbackend.stats.costs import second_differences, segment_costs, squared_distances
+from cpbackend.backend import Array, arange, compiled, full, namespace, zeros
+from cpbackend.solvers.bellman import (
+    Level,
+    Path,
+    best_path,
+    penalised_level,
+    penalised_path,
+    segment_ends,
+    total_cost,
+)
 
 
 @compiled
 def dense_path(
-    distances: Array, gains: Array | None, covariance: Array | None, *, count: int, min_size: int
+    costs: Array, added: Array | None, penalty: Array | None, *, count: int | None, min_size: int
 ) -> Path:
-    """The best partitions and their residual sums of squares, from `squared_distances`.
+    """The best partitions by ``costs + added``, with their plain ``costs``."""
+    xp, (*batch, n, _) = namespace(costs), costs.shape
+    criteria = costs if added is None else costs + added
+    if min_size > 1 or added is not None:
+        criteria = xp.where(lengths(costs) < min_size, inf, criteria)
+    if count is None:
+        nothing = Level(full((*batch, n), inf, costs), zeros((*batch, n), arange(0, 0, costs)))
+        level = penalised_level(criteria, zeros((*batch, 1), costs), nothing, penalty)
+        return penalised_path(level.cost, segment_ends(level.start, n // min_size), penalty)
+    path = best_path(criteria, count)
+    return path if added is None else Path(path.points, total_cost(costs, path.points))
 
-    Each cost is first rid of what noise is expected to add to it: noise with a ``covariance``
-    over time, or that whose segments have these ``gains``, by their length.
-    """
-    xp, n = namespace(distances), distances.shape[-1]
-    ones = full(n, 1.0, distances)
-    costs, lengths = segment_costs(distances, ones)
-    criterion = costs
-    if covariance is not None:
-        expected = squared_distances(second_differences(covariance))
-        criterion = segment_costs(distances - expected, ones)[0]
-    if gains is not None:
-        rows = arange(0, n, distances)
-        criterion = criterion + by_length(gains, rows[:, None] - rows + 1)
-    if min_size > 1:
-        criterion = xp.where(lengths < min_size, inf, criterion)
-    path = best_path(criterion, count)
-    return path if criterion is costs else Path(path.points, total_cost(costs, path.points))
+
+def lengths(table: Array) -> Array:
+    """The number of rows in each segment of a table."""
+    rows = arange(0, table.shape[-1], table)
+    return rows[:, None] - rows + 1
 
 
 def by_length(values: Array, lengths: Array) -> Array:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from math import inf, prod
-from typing import Literal
+from math import inf, isqrt, prod
+from types import ModuleType
 
 from cpbackend.backend import (
     Array,
@@ -13,69 +13,90 @@ from cpbackend.backend import (
     compiled,
     each_problem,
     engine,
+    gathered,
     in_groups,
     is_traced,
     kernel_choice,
     namespace,
-    stop_gradient,
     tree_map,
-    widen,
     zeros,
 )
+from cpbackend.backend.small import on_host_if_small
 from cpbackend.backend.threads import single_threaded
 from cpbackend.methods.segment.dense import dense_path
-from cpbackend.methods.segment.tiled import tiled_levels
-from cpbackend.solvers.bellman import Level, Path, trace_back
-from cpbackend.solvers.steps import segment_lengths
-from cpbackend.stats.costs import opening_costs, squared_distances, step_gram
-from cpbackend.stats.noise import (
-    autocovariance,
-    banded_autocovariance,
-    gram_distances,
-    lag_count,
-    mean_square_gain,
+from cpbackend.methods.segment.models import Cost, Mean
+from cpbackend.methods.segment.models.cost import Summed
+from cpbackend.methods.segment.posing import Goal, Setting, Source, as_series, as_table
+from cpbackend.methods.segment.tiled import TiledSearch
+from cpbackend.solvers.bellman import (
+    Level,
+    Path,
+    follow_starts,
+    penalised_path,
+    segment_ends,
+    trace_back,
 )
-from cpbackend.stats.summary import Summary, compressed, prefers_gram
+from cpbackend.solvers.steps import segment_lengths
+from cpbackend.stats.summary import Summary, prefers_gram
 
-Source = Array | ColumnSource | Summary
-#: A name, or the covariance over time of one panel's noise.
-NoiseOption = Literal["white", "auto"] | Array
+Answer = tuple[Path, Setting]
 
 #: The side of a tile that stays in a core's cache, and of one that is worth a GPU's launch.
-_CPU_TILE, _DEVICE_TILE = 192, 2048
+_CPU_TILE, _DEVICE_TILE = 128, 2048
+#: A tile meets this many tiles' worth of starts at once.
+_REACH = 4
 
 
-def needs_table(Y: Source, noise: NoiseOption) -> bool:
+def needs_table(Y: Source, goal: Goal) -> bool:
     """Whether the route is through n x n matrices, however large n is."""
-    return prefers_gram(Y) or not isinstance(noise, str)
+    return prefers_gram(Y) or not isinstance(goal.noise, str)
 
 
-def exact_path(Y: Source, noise: NoiseOption, *, count: int, min_size: int) -> Path:
-    """The best partitions with up to ``count`` changes, and their residual sums of squares."""
-    dense = partial(_by_table, noise=noise, count=count, min_size=min_size)
+def prunes_functionally(d: int, goal: Goal) -> bool:
+    """Whether the search is near linear however few the changes are."""
+    is_white = isinstance(goal.noise, str) and goal.noise == "white"
+    return d == 1 and isinstance(goal.cost, Mean) and is_white
+
+
+def exact_path(Y: Source, goal: Goal) -> Answer:
+    """The best partitions with up to ``goal.count`` changes, or the one best at a penalty."""
+    dense = partial(_by_table, goal=goal)
     if isinstance(Y, ColumnSource | Summary):
-        if needs_table(Y, noise):
+        if needs_table(Y, goal):
             return dense(Y)
-        Y = compressed(Y)
-    n = Y.shape[-2]
-    if not isinstance(noise, str):
-        return _in_slices(dense, Y) if noise.ndim == 2 else dense(Y)
-    kernels = kernel_choice.for_partition(Y, count)
-    if kernels is None and (prefers_gram(Y) or n <= _tile_side(Y)):
-        return in_groups(partial(_in_slices, dense), Y)
-    Y = stop_gradient(Y)
-    gains = _excess_gains(autocovariance(Y), n=n) if noise == "auto" else None
-    if kernels is None:
-        with _thread_limit(Y):
-            return _by_tiles(Y, gains, count=count, min_size=min_size, side=_tile_side(Y))
-    extra = _extra_costs(Y, gains, min_size)
-    opening, closing, *levels = kernels.levels(Y, extra, count)
-    return _without_gains(trace_back(opening, Level(*levels), closing, count), gains)
+        Y = gathered(Y)
+    if not isinstance(goal.noise, str):
+        return _in_slices(dense, Y, 1) if goal.noise.ndim == 2 else dense(Y)
+    (n, d), side = Y.shape[-2:], _tile_side(Y, goal.cost)
+    levels = 1 if goal.count is None else goal.count + 1
+    is_linear = goal.count in (0, 1) and isinstance(goal.cost, Summed)
+    has_kernel = not is_linear and _kernel(Y, goal.cost, levels, goal.noise == "white")
+    if not has_kernel and (prefers_gram(Y) or n <= side):
+        if not (prefers_gram(Y) or isinstance(goal.cost, Mean)):
+            dense = partial(_by_one_tile, goal=goal)
+        depth = d if goal.cost.by_series and not prefers_gram(Y) else 1
+        return in_groups(partial(_in_slices, dense, depth=depth), Y)
+    series, gains, setting = as_series(Y, goal)
+    options = {"cost": goal.cost, "count": goal.count, "min_size": goal.min_size}
+    if is_linear:
+        return _without_gains(_one_change(series, gains, **options), gains), setting
+    # Pruning leaves many small steps, which the host does best.
+    is_pruned = goal.count is None or prunes_functionally(d, goal)
+    search = (on_host_if_small if is_pruned else compiled)(_by_tiles)
+    return _without_gains(search(series, gains, setting.penalty, **options), gains), setting
 
 
-def _tile_side(Y: Array) -> int:
+def _kernel(Y: Array, cost: Cost, levels: int, is_white: bool) -> ModuleType | None:
+    """What stands in for `TiledSearch` on ``(..., n, d)``, if anything."""
+    if isinstance(cost, Mean) and is_white and (kernels := kernel_choice.for_envelope(Y, levels)):
+        return kernels
+    return kernel_choice.for_partition(Y, cost.name)
+
+
+def _tile_side(Y: Array, cost: Cost) -> int:
     launches = engine(Y).syncs_are_costly and not engine(Y).compiles_shapes
-    return _DEVICE_TILE if launches else _CPU_TILE
+    side = _DEVICE_TILE if launches else _CPU_TILE
+    return max(4, isqrt(side * side // Y.shape[-1])) if cost.by_series else side
 
 
 def _thread_limit(Y: Array) -> AbstractContextManager[None]:
@@ -83,59 +104,82 @@ def _thread_limit(Y: Array) -> AbstractContextManager[None]:
     return single_threaded() if Y.shape[-1] <= _CPU_TILE else nullcontext()
 
 
-def _in_slices(solve: Callable[[Array], Path], Y: Array) -> Path:
-    """``solve(Y)`` on a few problems at a time, since a table can be far larger than its panel."""
+def _in_slices(solve: Callable[[Array], Answer], Y: Array, depth: int) -> Answer:
+    """``solve(Y)`` on a few problems at a time, since ``depth`` tables can outweigh a panel."""
     xp, (*batch, n, d) = namespace(Y), Y.shape
-    total, most = prod(batch), max(1, engine(Y).block_size // (8 * n * n))
+    total, most = prod(batch), max(1, engine(Y).block_size // (8 * depth * n * n))
     with _thread_limit(Y):
         if total <= most or is_traced(Y):
             return solve(Y)
         Y = xp.reshape(Y, (total, n, d))
-        paths = [solve(Y[i : min(i + most, total), ...]) for i in range(0, total, most)]
-    return tree_map(lambda *x: xp.reshape(xp.concat(x), (*batch, *x[0].shape[1:])), *paths)
+        answers = [solve(Y[i : min(i + most, total), ...]) for i in range(0, total, most)]
+    return tree_map(lambda *x: xp.reshape(xp.concat(x), (*batch, *x[0].shape[1:])), *answers)
 
 
-def _by_table(Y: Source, *, noise: NoiseOption, count: int, min_size: int) -> Path:
-    steps, n_panels = stop_gradient(step_gram(Y))
-    distances = compiled(squared_distances)(steps)
-    n, gains, covariance = distances.shape[-1], None, None
-    if not isinstance(noise, str):
-        covariance = stop_gradient(noise) * n_panels[..., None, None]
-    elif noise == "auto":
-        # Up to each row's own norm, which cancels, a Gram matrix is minus half the distances.
-        lagged = gram_distances(distances.mT / -2, lags=lag_count(n))
-        gains = _excess_gains(banded_autocovariance(lagged), n=n)
-    return dense_path(distances, gains, covariance, count=count, min_size=min_size)
+def _by_table(Y: Source, *, goal: Goal) -> Answer:
+    costs, added, setting = as_table(Y, goal)
+    path = dense_path(costs, added, setting.penalty, count=goal.count, min_size=goal.min_size)
+    return path, setting
 
 
-@compiled
-def _by_tiles(Y: Array, gains: Array | None, *, count: int, min_size: int, side: int) -> Path:
-    xp, n = namespace(Y), Y.shape[-2]
-
-    def solve(Y: Array, gains: Array | None) -> Path:
-        extra = _extra_costs(Y, gains, min_size)
-        opening = opening_costs(Y) + extra
-        closing = xp.flip(opening_costs(xp.flip(Y, axis=0)) + extra)
-        reach = min_size if gains is None else n + 1
-        levels = None
-        if count > 1:
-            extra = extra if reach > 1 else None
-            levels = tiled_levels(Y, opening, extra, count=count, side=side, reach=reach)
-        return trace_back(opening, levels, closing, count)
-
-    return _without_gains(each_problem(solve, tuple(Y.shape[:-2]), widen(Y), gains), gains)
+def _by_one_tile(Y: Array, *, goal: Goal) -> Answer:
+    series, _, setting = as_series(Y, goal)
+    costs = _tile_costs(series, cost=goal.cost)
+    path = dense_path(costs, None, setting.penalty, count=goal.count, min_size=goal.min_size)
+    return path, setting
 
 
 @compiled
-def _excess_gains(autocovariance: Array, *, n: int) -> Array:
-    """What fitting a mean to L points takes off this noise, beyond what it takes off white."""
-    return mean_square_gain(autocovariance, n) - autocovariance[..., :1]
+def _tile_costs(series: Array, *, cost: Cost) -> Array:
+    return cost.tile(series).costs
 
 
-def _extra_costs(Y: Array, gains: Array | None, min_size: int) -> Array:
-    """What is added to the sum of squares of a segment of length 1, ..., n."""
-    extra = widen(zeros(tuple(Y.shape[:-1]), Y)) if gains is None else gains
-    return namespace(Y).where(arange(1, Y.shape[-2] + 1, Y) < min_size, inf, extra)
+@compiled
+def _one_change(
+    series: Array, gains: Array | None, *, cost: Summed, count: int, min_size: int
+) -> Path:
+    """At most one, from the costs of the first rows and of the last."""
+    xp, extra = namespace(series), _extra_costs(series, gains, min_size)
+    opening, closing = (cost.opening(x) + extra for x in (series, xp.flip(series, axis=-1)))
+    return trace_back(opening, None, xp.flip(closing, axis=-1), count)
+
+
+def _by_tiles(
+    series: Array,
+    gains: Array | None,
+    penalty: Array | None,
+    *,
+    cost: Cost,
+    count: int | None,
+    min_size: int,
+) -> Path:
+    xp, Y, (*batch, _, n) = namespace(series), series.mT, series.shape
+    levels, side = 1 if count is None else count + 1, _tile_side(Y, cost)
+
+    def solve(series: Array, gains: Array | None, penalty: Array | None) -> Level:
+        return TiledSearch(cost, min_size, levels, penalty, gains, side, _REACH * side).run(series)
+
+    if kernels := _kernel(Y, cost, levels, gains is None):
+        found = Level(*kernels.search(Y, cost.name, min_size, levels, penalty, gains))
+    else:
+        with _thread_limit(Y):
+            found = each_problem(solve, tuple(batch), series, gains, penalty)
+    if count is None:
+        ends = (kernels.segment_ends if kernels else segment_ends)(
+            found.start[..., 0, :], n // min_size
+        )
+        return penalised_path(found.cost[..., 0, :], ends, penalty)
+    if count == 0:
+        return Path(zeros((*batch, 1, 0), found.start), found.cost[..., -1])
+    starts = xp.moveaxis(found.start[..., 1:-1, :], -2, 0) if count > 1 else None
+    return Path(follow_starts(found.start[..., 1:, -1], starts, n), found.cost[..., -1])
+
+
+def _extra_costs(series: Array, gains: Array | None, min_size: int) -> Array:
+    """What is added to the cost of a segment of length 1, ..., n."""
+    n = series.shape[-1]
+    extra = zeros(n, series) if gains is None else gains
+    return namespace(series).where(arange(1, n + 1, series) < min_size, inf, extra)
 
 
 def _without_gains(path: Path, gains: Array | None) -> Path:

@@ -1,0 +1,109 @@
+"""A constant in each segment: the sum of squares about the segment's mean."""
+
+from math import inf
+from typing import NamedTuple
+
+from cpbackend.backend import Array, arange, full, namespace, prefix_sum
+from cpbackend.methods.segment.models.cost import Roughness, Summed, Tile, typical
+from cpbackend.stats.costs import gram_of_steps, opening_costs, segment_costs, squared_distances
+
+
+class Scatter(NamedTuple):
+    """A mean is kept as an offset from the segment's last value, so a level takes no digits."""
+
+    length: Array
+    last: Array
+    offset: Array
+    squares: Array  #: about the mean
+
+    def gap(self, later: "Scatter") -> Array:
+        """This mean less that of a ``later`` segment."""
+        return (self.last - later.last) + (self.offset - later.offset)
+
+
+class Scattered(Summed):
+    """The sums of a cost that needs only means and variances (Chan, Golub and LeVeque)."""
+
+    def single(self, y: Array, one: Array) -> Scatter:
+        zero = namespace(y).zeros_like(y)
+        return Scatter(one, y, zero, zero)
+
+    def join(self, a: Scatter, b: Scatter) -> Scatter:
+        length, gap = a.length + b.length, a.gap(b)
+        shift = gap * (a.length / length)
+        last = namespace(gap).broadcast_to(b.last, gap.shape)
+        return Scatter(
+            length, last, b.offset + shift, a.squares + b.squares + shift * gap * b.length
+        )
+
+
+class Mean(Scattered):
+    """`tile`, `across` and `opening` only do by matrix products what `Summed` would do."""
+
+    name = "mean"
+    takes_distances = True
+    by_series = False
+
+    def evaluate(self, sums: Scatter) -> Array:
+        return sums.squares
+
+    def bic(self, roughness: Roughness, d: Array) -> Array:
+        return super().bic(roughness, d) * typical(roughness(1)) / (2 * d)
+
+    def from_distances(self, distances: Array) -> Array:
+        return segment_costs(distances, full(distances.shape[-1], 1.0, distances))[0]
+
+    def dominated(self, heads: Scatter, totals: Array) -> Array | None:
+        """Functional pruning of one series (Maidstone, Hocking, Rigaill and Fearnhead 2017).
+
+        With the mean μ, a head would reach ``total + length * (μ - mean)²``. Rows to come add the
+        same to all, so a head that is the least at no μ is never the best. It beats a later one
+        on an interval. It is dominated if these intervals share no point, or only points at which
+        one earlier head is as good.
+        """
+        if heads.last.shape[0] > 1:
+            return None
+        xp, (length, last, offset, _) = namespace(totals), (x[0, :] for x in heads)
+        mean = (last - last[-1]) + offset
+        apart, gap = length[:, None] - length, mean[:, None] - mean  # [earlier, later]
+        ordered, shift = apart > 0, gap * length / apart
+        slack = totals[:, None, :] - totals[:, :, None] + shift * gap * length[:, None]
+        radius = xp.where(slack >= 0, xp.sqrt(xp.abs(slack / apart)), -inf)
+        centre = mean[:, None] + shift
+        low, high = centre - radius, centre + radius
+        lowest = xp.max(xp.where(ordered, low, -inf), axis=-1)[:, None, :]
+        highest = xp.min(xp.where(ordered, high, inf), axis=-1)[:, None, :]
+        covered = xp.any(ordered & (low <= lowest) & (highest <= high), axis=-2)
+        return covered | (lowest > highest)[:, 0, :]
+
+    def tile(self, Y: Array) -> Tile:
+        xp = namespace(Y)
+        costs = self.from_distances(squared_distances(gram_of_steps(Y.mT)))
+        length = arange(1, Y.shape[-1] + 1, Y, Y.dtype)[None, :]
+        opening, closing = Y - Y[..., :1], xp.flip(Y - Y[..., -1:], axis=-1)
+        offset = prefix_sum(opening, axis=-1) / length - opening
+        tails = Scatter(length, Y, offset, costs[..., None, :, 0])
+        offset = xp.flip(prefix_sum(closing, axis=-1) / length, axis=-1)
+        last = xp.broadcast_to(Y[..., -1:], Y.shape)
+        return Tile(costs, tails, Scatter(xp.flip(length), last, offset, costs[..., -1:, :]))
+
+    def across(self, heads: Scatter, tails: Scatter) -> tuple[Array, Scatter, Scatter]:
+        """A cost is both squares plus ``|gap|² / (1 / length + 1 / length)``: of low rank above."""
+        xp, anchor = namespace(tails.last), tails.last[:, :1]  # it lies in all these segments
+
+        def factors(part: Scatter) -> tuple[Array, Array, Array, Array]:
+            mean, share = (part.last - anchor) + part.offset, 1 / part.length
+            own = xp.sum(mean * mean, axis=0, keepdims=True) + part.squares * share
+            return mean, share, own, xp.ones_like(own)
+
+        (a, a_share, a_own, a_one), (b, b_share, b_own, b_one) = factors(heads), factors(tails)
+        left = xp.concat([-2 * b, b_one, b_own, b_share, tails.squares])
+        costs = left.mT @ xp.concat([a, a_own, a_one, heads.squares, a_share])
+        costs /= b_share.mT + a_share
+        whole = Scatter(*(x[:, -1:] for x in tails))
+        joined = self.join(heads, whole)
+        gained = xp.sum(heads.gap(whole) ** 2, axis=0) / (a_share + b_share[:, -1:])
+        return costs, joined._replace(squares=heads.squares + whole.squares + gained), tails
+
+    def opening(self, Y: Array) -> Array:
+        return opening_costs(Y.mT)
