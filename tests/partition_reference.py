@@ -46,6 +46,8 @@ def cost_table(Y, cost, gamma=None):
         if cost == "mean":
             return size * offsets.var(axis=0).sum()
         if cost == "trend":
+            if size <= 2:  # the line is exact, but lstsq would leave its rounding
+                return 0.0
             design = np.vander(np.arange(size), 2)
             return ((offsets - design @ np.linalg.lstsq(design, offsets)[0]) ** 2).sum()
         if cost == "normal":

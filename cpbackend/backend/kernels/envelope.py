@@ -12,18 +12,17 @@ from cpbackend.backend.kernels.recursion import each_run, segment_ends
 
 __all__ = ["search", "segment_ends"]
 
-#: A piece's right end, its start, and the length, mean and total cost from there.
-_END, _START, _LENGTH, _MEAN, _TOTAL = range(5)
 #: Pieces for which there is room at first. Only a smooth series with little noise needs more.
 _ROOM = 256
 
 _kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_inlined = numba.njit(inline="always", error_model="numpy", fastmath={"contract"})
 
 
 def search(
     Y: np.ndarray, kind: str, min_size: int, levels: int, penalty: np.ndarray | None, gains: None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What `TiledSearch` finds for each of ``(..., n, 1)``: costs and starts, ``(..., levels, n)``."""
+    """What `TiledSearch` finds for each of ``(..., n, 1)``: costs, starts ``(..., levels, n)``."""
     return each_run(_fill, Y, levels, penalty, min_size)
 
 
@@ -32,120 +31,137 @@ def _fill(
     Y: np.ndarray, penalty: np.ndarray, best: np.ndarray, starts: np.ndarray, min_size: int
 ) -> None:
     problems, levels, n = best.shape
-    pieces = np.empty((2, _ROOM, 5))
+    room = _ROOM
     for p in range(problems):
-        y, counted = Y[p].reshape(n), penalty[p] < 0
-        recent = _windows(y, min_size - 1)
+        y = Y[p].reshape(n)
+        ahead = _windows(y, min_size - 1)
         for k in range(levels):
-            before, added = best[p, max(k - 1, 0)], penalty[p]
-            if counted:
-                added = 0.0 if k else np.inf
-            opening = np.inf if k else 0.0
-            while not _sweep(
-                y, recent, min_size - 1, opening, before, added, best[p, k], starts[p, k], pieces
-            ):
-                pieces = np.empty((2, 8 * pieces.shape[1], 5))
+            entry = (np.inf, 0.0) if k else (0.0, np.inf if penalty[p] < 0 else penalty[p])
+            before = best[p, max(k - 1, 0)]
+            while not _sweep(y, ahead, entry, before, best[p, k], starts[p, k], min_size - 1, room):
+                room *= 8
 
 
 @_kernel
 def _sweep(
     y: np.ndarray,
-    recent: np.ndarray,
-    lag: int,
-    opening: float,
+    ahead: np.ndarray,
+    entry: tuple[float, float],
     before: np.ndarray,
-    added: float,
     best: np.ndarray,
     starts: np.ndarray,
-    pieces: np.ndarray,
+    lag: int,
+    room: int,
 ) -> bool:
-    """One level, if the ``pieces`` have room. A start costs ``added`` more than the row ``before``.
+    """One level, if there is ``room`` for its pieces.
 
+    To start at row 0 costs ``entry[0]``, and at another row ``entry[1]`` more than ``before`` it.
     The envelope stays ``lag`` rows behind, so that it holds only starts that are far enough back.
     """
-    old, new, size = 0, 1, 0
+    pieces, spare = np.empty(4 * room), np.empty(4 * room)
+    low = high = room // 2  # the envelope is pieces[low:high], and grows at both ends
     best[:lag], starts[:lag] = np.inf, 0
+    level = entry[0]
     for t in range(len(y) - lag):
-        if 2 * size + 1 > pieces.shape[1]:
-            return False
-        level = before[t - 1] + added if t else opening
-        step = y[t] - y[t - 1] if t else 0.0
-        count, low, covered = 0, -np.inf, -np.inf
-        least, where = np.inf, 0.0
-        for i in range(size):
-            high, start = pieces[old, i, _END], pieces[old, i, _START]
-            length, mean = pieces[old, i, _LENGTH], pieces[old, i, _MEAN]
-            total, left, right = pieces[old, i, _TOTAL], low, high
-            low, slack = high, level - total
-            if not length * max((left - mean) ** 2, (right - mean) ** 2) < slack:
-                if not slack > 0 and not (slack == 0 and _is_first(pieces[old], size, i)):
-                    continue
-                radius = np.sqrt(slack / length)
-                left, right = max(left, mean - radius), min(right, mean + radius)
-                if left > right:
-                    continue
-                if left > covered:
-                    _put(pieces, new, count, left - step, t, 1.0, 0.0, level)
-                    count, covered = count + 1, left
-            elif left > covered:
-                _put(pieces, new, count, left - step, t, 1.0, 0.0, level)
-                count += 1
+        if level < np.inf:
+            # Nearly always a new start wins only the two tails, beyond the joints below its level.
+            # It does not if a piece out there dips below, or a joint between rises above.
+            first, last, broken = low, high - 1, 0
+            while first < last and not _joint(pieces, first) < level:
+                end, _, mean, total = _get(pieces, first)
+                broken += (mean <= end) & (total <= level)
+                first += 1
+            while first < last and not _joint(pieces, last - 1) < level:
+                _, _, mean, total = _get(pieces, last)
+                broken += (mean >= _get(pieces, last - 1)[0]) & (total <= level)
+                last -= 1
+            for i in range(first + 1, last - 1):
+                broken += _joint(pieces, i) >= level
+            if first < last and not broken and first > 0 and last + 2 < room:
+                end, length, mean, total = _get(pieces, first)
+                opens = min(end, mean - np.sqrt((level - total) / length))
+                _put(pieces, first - 1, opens, 0.0, 0.0, level)
+                end, length, mean, total = _get(pieces, last)
+                # Its joint is below the level by its neighbour's rounding, maybe not by its own.
+                closes = mean + np.sqrt(max(level - total, 0.0) / length)
+                _put(pieces, last, closes, length, mean, total)
+                _put(pieces, last + 1, np.inf, 0.0, 0.0, level)
+                low, high = first - 1, last + 2
+            else:
+                if 2 * (high - low) + 5 > room:
+                    return False
+                size = _capped(pieces, low, high, level, spare)
+                low = (room - size) // 2
+                high = low + size
+                for i in range(size):
+                    end, length, mean, total = _get(spare, i)
+                    _put(pieces, low + i, end, length, mean, total)
+        step = y[t] - y[max(t - 1, 0)]
+        least, longest = np.inf, 0.0
+        for i in range(low, high):
+            end, length, mean, total = _get(pieces, i)
             mean -= step
             moved = mean * (length / (length + 1))
             total += mean * moved
-            _put(pieces, new, count, right - step, start, length + 1, moved, total)
-            count, covered = count + 1, right
-            if total < least or (total == least and start < where):
-                least, where = total, start
-        if covered < np.inf and level < np.inf:
-            _put(pieces, new, count, np.inf, t, 1.0, 0.0, level)
-            count += 1
-        if level < least:
-            least, where = level, t
-        old, new, size = new, old, count
-        if lag:
-            least, where = _cheapest_with(pieces[old], size, lag, recent[t, 0], recent[t, 1])
-        best[t + lag], starts[t + lag] = least, where
-    return True
-
-
-@numba.njit(inline="always")
-def _put(
-    pieces: np.ndarray,
-    side: int,
-    i: int,
-    end: float,
-    start: float,
-    length: float,
-    mean: float,
-    total: float,
-) -> None:
-    pieces[side, i, _END], pieces[side, i, _START] = end, start
-    pieces[side, i, _LENGTH], pieces[side, i, _MEAN], pieces[side, i, _TOTAL] = length, mean, total
-
-
-@_kernel
-def _is_first(pieces: np.ndarray, size: int, i: int) -> bool:
-    """Of pieces that touch a level at one point, one stays, or constant data would keep them all."""
-    for j in range(size):
-        same = pieces[j, _TOTAL] == pieces[i, _TOTAL] and pieces[j, _MEAN] == pieces[i, _MEAN]
-        if same and pieces[j, _START] < pieces[i, _START]:
-            return False
+            _put(pieces, i, end - step, length + 1, moved, total)
+            if lag:
+                total += (moved - ahead[t, 0]) ** 2 * ((length + 1) * lag / (length + 1 + lag))
+            longest = length if (total < least) | ((total == least) & (length > longest)) else longest
+            least = min(least, total)
+        best[t + lag] = least + ahead[t, 1] if lag else least
+        starts[t + lag] = t - int(longest)
+        level = before[t] + entry[1]
     return True
 
 
 @_kernel
-def _cheapest_with(
-    pieces: np.ndarray, size: int, lag: int, mean: float, squares: float
-) -> tuple[float, float]:
-    """The best total and its start, after ``lag`` more rows with this mean and sum of squares."""
-    least, where = np.inf, 0.0
-    for i in range(size):
-        length, start = pieces[i, _LENGTH], pieces[i, _START]
-        total = pieces[i, _TOTAL] + (pieces[i, _MEAN] - mean) ** 2 * (length * lag / (length + lag))
-        if total < least or (total == least and start < where):
-            least, where = total, start
-    return least + squares, where
+def _capped(pieces: np.ndarray, low: int, high: int, level: float, out: np.ndarray) -> int:
+    """Write the envelope with a new start wherever it is above ``level``, and count its pieces."""
+    count, left, covered = 0, -np.inf, -np.inf
+    for i in range(low, high):
+        end, length, mean, total = _get(pieces, i)
+        radius = np.sqrt((level - total) / length)
+        opens, closes, left = max(left, mean - radius), min(end, mean + radius), end
+        if opens <= closes and (total < level or (total == level and _is_oldest(pieces, low, high, i))):
+            if opens > covered:
+                _put(out, count, opens, 0.0, 0.0, level)
+                count += 1
+            _put(out, count, closes, length, mean, total)
+            count, covered = count + 1, closes
+    _put(out, count, np.inf, 0.0, 0.0, level)
+    return count + 1
+
+
+@_inlined
+def _is_oldest(pieces: np.ndarray, low: int, high: int, i: int) -> bool:
+    """Of pieces that touch a level at one point, one stays, or constant data would keep all."""
+    _, length, mean, total = _get(pieces, i)
+    older = 0
+    for j in range(low, high):
+        other = _get(pieces, j)
+        older += other[1] > length and other[2] == mean and other[3] == total
+    return older == 0
+
+
+@_inlined
+def _joint(pieces: np.ndarray, i: int) -> float:
+    """The envelope's value where piece i ends."""
+    end, length, mean, total = _get(pieces, i)
+    return total + length * (end - mean) ** 2
+
+
+@_inlined
+def _get(pieces: np.ndarray, i: int) -> tuple[float, float, float, float]:
+    """The mean at which a piece ends, and the length, mean and total cost of its segment."""
+    at = np.uintp(4 * i)  # unsigned, which spares a test for wrapping
+    return pieces[at], pieces[at + np.uintp(1)], pieces[at + np.uintp(2)], pieces[at + np.uintp(3)]
+
+
+@_inlined
+def _put(pieces: np.ndarray, i: int, end: float, length: float, mean: float, total: float) -> None:
+    at = np.uintp(4 * i)
+    pieces[at], pieces[at + np.uintp(1)] = end, length
+    pieces[at + np.uintp(2)], pieces[at + np.uintp(3)] = mean, total
 
 
 @_kernel

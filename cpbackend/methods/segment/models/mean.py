@@ -92,7 +92,8 @@ class Mean(Scattered):
         xp, anchor = namespace(tails.last), tails.last[:, :1]  # it lies in all these segments
 
         def factors(part: Scatter) -> tuple[Array, Array, Array, Array]:
-            mean, share = (part.last - anchor) + part.offset, 1 / part.length
+            mean, share = part.last - anchor, 1 / part.length
+            mean += part.offset
             own = xp.sum(mean * mean, axis=0, keepdims=True) + part.squares * share
             return mean, share, own, xp.ones_like(own)
 
@@ -100,10 +101,12 @@ class Mean(Scattered):
         left = xp.concat([-2 * b, b_one, b_own, b_share, tails.squares])
         costs = left.mT @ xp.concat([a, a_own, a_one, heads.squares, a_share])
         costs /= b_share.mT + a_share
-        whole = Scatter(*(x[:, -1:] for x in tails))
-        joined = self.join(heads, whole)
-        gained = xp.sum(heads.gap(whole) ** 2, axis=0) / (a_share + b_share[:, -1:])
-        return costs, joined._replace(squares=heads.squares + whole.squares + gained), tails
+        whole, gap = Scatter(*(x[:, -1:] for x in tails)), a - b[:, -1:]
+        gained = xp.sum(gap * gap, axis=0, keepdims=True) / (a_share + b_share[:, -1:])
+        length, last = heads.length + whole.length, xp.broadcast_to(whole.last, gap.shape)
+        gap *= heads.length / length
+        gap += whole.offset
+        return costs, Scatter(length, last, gap, heads.squares + whole.squares + gained), tails
 
     def opening(self, Y: Array) -> Array:
         return opening_costs(Y.mT)
