@@ -72,7 +72,8 @@ def segment_costs(distances: Array, sizes: Array) -> tuple[Array, Array]:
     xp, ends = namespace(distances), prefix_sum(sizes, axis=-1)
     lengths = ends[..., None] - (ends - sizes)[..., None, :]
     pairs = pair_sums(distances * (sizes[..., None] * sizes[..., None, :]))
-    return xp.where(lengths > 0, pairs / lengths, inf), lengths
+    filled = lengths > 0  # a division by 0 would put NaN in the derivative, even if unused
+    return xp.where(filled, pairs / xp.where(filled, lengths, 1.0), inf), lengths
 
 
 def opening_costs(Y: Array) -> Array:

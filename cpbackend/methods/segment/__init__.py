@@ -6,4 +6,5 @@
 ``exact``    the route that suits a panel's shape
 ``dense``    the search of a table of every segment's cost
 ``tiled``    the pruned search of a long panel, in linear memory
+``refit``    the cost of the partitions that were found, for its derivative
 """

@@ -18,6 +18,7 @@ from cpbackend.backend import (
     is_traced,
     kernel_choice,
     namespace,
+    stop_gradient,
     tree_map,
     zeros,
 )
@@ -43,6 +44,9 @@ Answer = tuple[Path, Setting]
 
 #: The side of a tile that stays in a core's cache, and of one that is worth a GPU's launch.
 _CPU_TILE, _DEVICE_TILE = 128, 2048
+#: A start's d means are updated once for each tile, so with many series that would outweigh the
+#: matrix product. The side then grows by a tile for so many series, up to so many tiles.
+_SERIES_PER_TILE, _MOST_TILES = 60, 8
 #: A tile meets this many tiles' worth of starts at once.
 _REACH = 4
 
@@ -65,6 +69,7 @@ def exact_path(Y: Source, goal: Goal) -> Answer:
         if needs_table(Y, goal):
             return dense(Y)
         Y = gathered(Y)
+    Y = stop_gradient(Y)
     if not isinstance(goal.noise, str):
         return _in_slices(dense, Y, 1) if goal.noise.ndim == 2 else dense(Y)
     (n, d), side = Y.shape[-2:], _tile_side(Y, goal.cost)
@@ -94,9 +99,13 @@ def _kernel(Y: Array, cost: Cost, levels: int, is_white: bool) -> ModuleType | N
 
 
 def _tile_side(Y: Array, cost: Cost) -> int:
-    launches = engine(Y).syncs_are_costly and not engine(Y).compiles_shapes
+    launches, d = engine(Y).syncs_are_costly and not engine(Y).compiles_shapes, Y.shape[-1]
     side = _DEVICE_TILE if launches else _CPU_TILE
-    return max(4, isqrt(side * side // Y.shape[-1])) if cost.by_series else side
+    if cost.by_series:
+        return max(4, isqrt(side * side // d))
+    if isinstance(cost, Mean) and not launches:
+        return side * min(max(1, d // _SERIES_PER_TILE), _MOST_TILES)
+    return side
 
 
 def _thread_limit(Y: Array) -> AbstractContextManager[None]:
@@ -117,7 +126,7 @@ def _in_slices(solve: Callable[[Array], Answer], Y: Array, depth: int) -> Answer
 
 
 def _by_table(Y: Source, *, goal: Goal) -> Answer:
-    costs, added, setting = as_table(Y, goal)
+    costs, added, setting = stop_gradient(as_table(Y, goal))
     path = dense_path(costs, added, setting.penalty, count=goal.count, min_size=goal.min_size)
     return path, setting
 

@@ -15,7 +15,6 @@ from cpbackend.backend import (
     pad,
     reduce_columns,
     scan,
-    stop_gradient,
     widen,
     zeros,
 )
@@ -66,7 +65,7 @@ class Setting(NamedTuple):
 
 def as_series(Y: Array, goal: Goal) -> tuple[Array, Array | None, Setting]:
     """The ``(..., d, n)`` series to search, and what is added to a segment's cost by its length."""
-    Y = widen(stop_gradient(Y))
+    Y = widen(Y)
     xp, (*batch, n, d), gains = namespace(Y), Y.shape, None
     if goal.noise == "auto":
         gains = _excess_gains(autocovariance(Y), n=n)
@@ -84,11 +83,11 @@ def as_table(Y: Source, goal: Goal) -> tuple[Array, Array | None, Setting]:
     """The table of costs and the table of what is added to them, from one pass over ``Y``."""
     cost = goal.cost
     if not cost.takes_distances:
-        costs, rough, d, setting = stop_gradient(reduce_columns(_table_of_block, Y, cost=cost))
+        costs, rough, d, setting = reduce_columns(_table_of_block, Y, cost=cost)
         penalty = _penalty(goal, rough.__getitem__, d, costs.shape[-1])
         return costs, None, setting._replace(penalty=penalty)
     is_mean = isinstance(cost, Mean)
-    steps, d = stop_gradient(step_gram(Y, precise=not (is_mean and prefers_gram(Y))))
+    steps, d = step_gram(Y, precise=not (is_mean and prefers_gram(Y)))
     xp, distances = namespace(steps), compiled(squared_distances)(steps)
     setting = Setting(witness=xp.sum(xp.linalg.diagonal(steps), axis=-1))
     if isinstance(cost, Rbf):
@@ -156,7 +155,7 @@ def _less_noise(distances: Array, d: Array, goal: Goal) -> Array | None:
     """What rids each segment's sum of squares of what noise is expected to put there."""
     n = distances.shape[-1]
     if not isinstance(goal.noise, str):
-        covariance = stop_gradient(goal.noise) * d[..., None, None]
+        covariance = goal.noise * d[..., None, None]
         expected = compiled(squared_distances)(second_differences(covariance))
         return -_from_distances(expected, cost=goal.cost)
     if goal.noise == "white":

@@ -14,6 +14,7 @@ from cpbackend.methods.segment.exact import exact_path, needs_table, prunes_func
 from cpbackend.methods.segment.models import COSTS, Cost, Rbf
 from cpbackend.methods.segment.models.cost import Summed
 from cpbackend.methods.segment.posing import Goal, NoiseOption, Setting
+from cpbackend.methods.segment.refit import differentiable
 from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
 from cpbackend.solvers.bellman import Path
 from cpbackend.stats.costs import summary_rounding
@@ -91,7 +92,8 @@ def segment(
     Segmentation
         With the total cost as ``rss``, free of penalties and corrections for noise, and the flag
         ``blurred``. Given a count, it has the fits with 0, ..., ``n_changes`` changes as ``path``
-        and the flag ``surplus``. Given a penalty, it has its value as ``lam``.
+        and the flag ``surplus``. Given a penalty, it has its value as ``lam``. Under JAX,
+        ``rss`` has its derivatives in ``Y``, and ``lam`` counts as a constant.
 
     Warns
     -----
@@ -128,7 +130,8 @@ def segment(
         )
     goal = Goal(model, count, penalty, min_size, _checked_gamma(gamma, model), noise)
     _check_size(panel, goal)
-    return _result(panel, goal, *exact_path(panel.values, goal), sound)
+    path, setting = exact_path(panel.values, goal)
+    return _result(panel, goal, differentiable(path, panel.values, goal), setting, sound)
 
 
 def _result(panel: Panel, goal: Goal, path: Path, setting: Setting, valid: Array) -> Segmentation:

@@ -35,5 +35,5 @@ class Poisson(Summed):
 def _divergence(rate: Array, mean: Array) -> Array:
     """``rate * log(rate / mean) - (rate - mean)``, which keeps its digits when they are close."""
     xp, excess = namespace(rate), rate - mean
-    ratio = excess / mean
+    ratio = excess / xp.where(mean > 0, mean, 1.0)
     return rate * xp.log1p(xp.where(ratio > -1, ratio, 0.0)) - excess

@@ -66,8 +66,9 @@ class Trend(Summed):
         from_first = xp.flip(prefix_sum(xp.flip(pairs, axis=-1), axis=-1), axis=-1) - pairs
         from_last, from_both = prefix_sum(pairs) - pairs, prefix_sum(from_first) - from_first
         explained = from_both + half * (half * pairs - from_first - from_last)
-        flat = pairs / length
-        costs = flat - explained / _spread(length)
+        divisor = xp.maximum(length, 2.0)  # a 0 would put NaN in the derivative, even if unused
+        flat = pairs / divisor
+        costs = flat - explained / _spread(divisor)
         exact = (length < 3) | (costs < _ROUNDINGS * xp.finfo(costs.dtype).eps * flat)
         return xp.where(length > 0, xp.where(exact, 0.0, costs), inf)
 
