@@ -30,6 +30,9 @@ LEAST_WORK = {
 _LARS_CALLS = 2**14
 #: The portable partition works in tiles of this side, and is this much slower on the diagonal ones.
 _TILE, _DIAGONAL = 192, 8
+#: The kernel reads the panel again every few rows. For the mean, matrix products are faster unless
+#: the series are few or the panel stays in the cache.
+_FEW_SERIES, _CACHED_VALUES = 48, 2**20
 #: The costs that the kernel knows, and how many times slower than the mean each is without it.
 _EFFORT = {"mean": 1, "rbf": 8, "normal": 8, "trend": 8, "poisson": 8}
 
@@ -73,7 +76,9 @@ def for_envelope(Y: Array, levels: int) -> ModuleType | None:
 def for_partition(Y: Array, cost: str) -> ModuleType | None:
     *batch, n, d = Y.shape
     cells = _EFFORT.get(cost, 0) * prod(batch) * n * (n + _DIAGONAL * min(n, _TILE))
-    suits = cost in _EFFORT and d <= (max(n, _TILE) if cost == "mean" else n)
+    suits = cost in _EFFORT and d <= n
+    if cost == "mean":
+        suits = d <= _FEW_SERIES or (d <= max(n, _TILE) and n * d <= _CACHED_VALUES)
     return _offered("partition", Y, suits and cells >= LEAST_WORK["partition cells"])
 
 
