@@ -104,6 +104,23 @@ def wide() -> None:
     )
 
 
+def long_and_wide_row(d: int) -> tuple[Any, ...]:
+    Y = panel(12_000, d)
+    runners = (lambda: Y @ Y.T, partial(ours, Y), partial(portable, partial(ours, Y)))
+    rounds = [[timeit(run, number=1) for run in runners] for _ in range(3)]
+    product, fast, slow = np.min(rounds, axis=0)
+    met = fast <= 2 * product and fast <= 1.25 * slow
+    return f"12,000 x {d}", fast, fast / product, slow / product, verdict(met)
+
+
+def long_and_wide() -> None:
+    print_table(
+        "Long and wide, where the aim is 2 matrix products, and that Numba does no harm",
+        ("panel", "seconds", "matrix products", "with no Numba", "verdict"),
+        map(long_and_wide_row, (500, 1000)),
+    )
+
+
 def batch_row(method: Callable[..., Any], Y: np.ndarray, looped: int = 200) -> tuple[Any, ...]:
     runners = {
         "loop": lambda: [method(one, CHANGES) for one in Y[:looped]],
@@ -146,7 +163,8 @@ def memory() -> None:
 
 def main() -> None:
     peers = [name for name in PEERS if find_spec(name)]
-    parts = {"exact": lambda: exact(peers), "wide": wide, "batches": batches, "memory": memory}
+    parts = {"exact": lambda: exact(peers), "wide": wide, "both": long_and_wide}
+    parts |= {"batches": batches, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     for name in (*PEERS, "numba"):
