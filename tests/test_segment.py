@@ -6,7 +6,6 @@ from scipy.linalg import toeplitz
 
 import cpbackend as cpb
 from bench.harness import peak_bytes
-from cpbackend.backend import to_numpy
 from cpbackend.backend.kernels.choice import LEAST_WORK
 from cpbackend.stats.noise import autocovariance
 from tests.partition_reference import brute_force, rss

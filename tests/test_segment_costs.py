@@ -88,13 +88,14 @@ def test_a_batch_on_each_backend_and_route(xp, rng, monkeypatch, cost):
         )
 
 
-@each_cost
+@pytest.mark.parametrize("cost", [name for name in COSTS if name != "mean"])  # see test_segment
 @pytest.mark.backends("jax32")
 def test_under_jit_and_vmap(xp, rng, monkeypatch, cost):
     import jax
 
-    def fits(Y):
-        return cpb.segment(Y, 2, cost=cost, min_size=3), cpb.segment(Y, penalty="bic", cost=cost)
+    def fits(Y):  # each takes seconds to compile, and the costs share the search at a penalty
+        goals = [{"n_changes": 2, "min_size": 3}] + [{"penalty": "bic"}] * (cost == "rbf")
+        return [cpb.segment(Y, cost=cost, **goal) for goal in goals]
 
     Y = np.stack([draw(rng, cost, 30, 2) for _ in range(2)])
     expected = fits(Y[0])

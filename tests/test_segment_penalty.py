@@ -5,6 +5,7 @@ import pytest
 
 import cpbackend as cpb
 from cpbackend.methods.segment.models import Mean
+from tests.partition_reference import cost_table, least_by_recursion
 from tests.segment_routes import points, route_fixture, use_kernels, use_tiles
 
 route = route_fixture()
@@ -64,6 +65,13 @@ def test_a_long_series_agrees_with_ruptures_and_with_its_own_count(rng):
     fit = cpb.segment(y, penalty=20, min_size=2)
     assert [*points(fit), len(y)] == ruptures.KernelCPD("linear").fit(y).predict(pen=20)
     assert points(cpb.segment(y, int(fit.n_changes), min_size=2)) == points(fit)
+
+
+def test_a_start_that_ties_at_a_joint_of_the_envelope_is_kept(monkeypatch):
+    y = np.repeat([1, 2, 1, 1, 0, 1, 1, 0, 0, 0, 1], 5)
+    least = least_by_recursion(cost_table(y, "mean"), 2)[:4]
+    use_kernels(monkeypatch)
+    assert [fit.rss for fit in cpb.segment(y, 3, min_size=2).path] == pytest.approx(least)
 
 
 def test_ties_go_to_the_earliest_last_change(route):

@@ -28,7 +28,7 @@ def cheapest(costs: Array, before: Array) -> Level:
 
 
 def better(earlier: Level, later: Level) -> Level:
-    """The cheaper of two ways for each row. Ties go to the one whose last segment is ``earlier``."""
+    """The cheaper of two ways for each row. Ties go to the ``earlier`` last segment."""
     xp, first = namespace(earlier.cost), earlier.cost <= later.cost
     return Level(*(xp.where(first, a, b) for a, b in zip(earlier, later, strict=True)))
 

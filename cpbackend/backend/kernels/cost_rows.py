@@ -16,7 +16,7 @@ _STRETCH = 512
 
 #: Infinity and NaN keep their meaning, and differences their order.
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-_inlined = numba.njit(inline="always", error_model="numpy", fastmath={"contract"})
+inlined = numba.njit(inline="always", error_model="numpy", fastmath={"contract"})
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
@@ -107,16 +107,16 @@ def add_poisson(y: float, shares: np.ndarray, mean: np.ndarray, totals: np.ndarr
     mean[size - 1] = y
 
 
-@_inlined
+@inlined
 def _divergence(rate: float, mean: float) -> float:
-    """``rate * log(rate / mean) - (rate - mean)``. The last term makes up for rounding the ratio."""
+    """``rate * log(rate / mean) - (rate - mean)``. A further term makes up for rounding."""
     excess, share = rate - mean, 1 / mean
     ratio = 1 + excess * share
     value = rate * _log(ratio) + (excess - mean * (ratio - 1))
     return (value if ratio > 0 else 0.0) - excess
 
 
-@_inlined
+@inlined
 def _log(x: float) -> float:
     """Of a positive number: its exponent, and ``2 atanh((m - 1) / (m + 1))`` for its mantissa m."""
     bits = _as_int(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)  # so that m is near 1, not 1.5

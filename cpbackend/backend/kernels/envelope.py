@@ -1,22 +1,19 @@
 """Exact segmentation of one series' mean by functional pruning.
 
 The best cost so far, as a function of the last segment's mean, is the lower envelope of a parabola
-for each start (Maidstone, Hocking, Rigaill and Fearnhead 2017). It has about log n pieces. Means are
-kept relative to the latest value, so that neither a level nor a huge jump takes any digits.
+for each start (Maidstone, Hocking, Rigaill and Fearnhead 2017). It has about log n pieces. Means
+are kept relative to the latest value, so that neither a level nor a huge jump takes any digits.
 """
 
-import numba
 import numpy as np
 
+from cpbackend.backend.kernels.cost_rows import inlined, kernel
 from cpbackend.backend.kernels.recursion import each_run, segment_ends
 
 __all__ = ["search", "segment_ends"]
 
 #: Pieces for which there is room at first. Only a smooth series with little noise needs more.
 _ROOM = 256
-
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-_inlined = numba.njit(inline="always", error_model="numpy", fastmath={"contract"})
 
 
 def search(
@@ -26,7 +23,7 @@ def search(
     return each_run(_fill, Y, levels, penalty, min_size)
 
 
-@_kernel
+@kernel
 def _fill(
     Y: np.ndarray, penalty: np.ndarray, best: np.ndarray, starts: np.ndarray, min_size: int
 ) -> None:
@@ -42,7 +39,7 @@ def _fill(
                 room *= 8
 
 
-@_kernel
+@kernel
 def _sweep(
     y: np.ndarray,
     ahead: np.ndarray,
@@ -106,7 +103,9 @@ def _sweep(
             _put(pieces, i, end - step, length + 1, moved, total)
             if lag:
                 total += (moved - ahead[t, 0]) ** 2 * ((length + 1) * lag / (length + 1 + lag))
-            longest = length if (total < least) | ((total == least) & (length > longest)) else longest
+            longest = (
+                length if (total < least) | ((total == least) & (length > longest)) else longest
+            )
             least = min(least, total)
         best[t + lag] = least + ahead[t, 1] if lag else least
         starts[t + lag] = t - int(longest)
@@ -114,7 +113,7 @@ def _sweep(
     return True
 
 
-@_kernel
+@kernel
 def _capped(pieces: np.ndarray, low: int, high: int, level: float, out: np.ndarray) -> int:
     """Write the envelope with a new start wherever it is above ``level``, and count its pieces."""
     count, left, covered = 0, -np.inf, -np.inf
@@ -122,7 +121,9 @@ def _capped(pieces: np.ndarray, low: int, high: int, level: float, out: np.ndarr
         end, length, mean, total = _get(pieces, i)
         radius = np.sqrt((level - total) / length)
         opens, closes, left = max(left, mean - radius), min(end, mean + radius), end
-        if opens <= closes and (total < level or (total == level and _is_oldest(pieces, low, high, i))):
+        if opens <= closes and (
+            total < level or (total == level and _is_oldest(pieces, low, high, i))
+        ):
             if opens > covered:
                 _put(out, count, opens, 0.0, 0.0, level)
                 count += 1
@@ -132,7 +133,7 @@ def _capped(pieces: np.ndarray, low: int, high: int, level: float, out: np.ndarr
     return count + 1
 
 
-@_inlined
+@inlined
 def _is_oldest(pieces: np.ndarray, low: int, high: int, i: int) -> bool:
     """Of pieces that touch a level at one point, one stays, or constant data would keep all."""
     _, length, mean, total = _get(pieces, i)
@@ -143,28 +144,28 @@ def _is_oldest(pieces: np.ndarray, low: int, high: int, i: int) -> bool:
     return older == 0
 
 
-@_inlined
+@inlined
 def _joint(pieces: np.ndarray, i: int) -> float:
     """The envelope's value where piece i ends."""
     end, length, mean, total = _get(pieces, i)
     return total + length * (end - mean) ** 2
 
 
-@_inlined
+@inlined
 def _get(pieces: np.ndarray, i: int) -> tuple[float, float, float, float]:
     """The mean at which a piece ends, and the length, mean and total cost of its segment."""
     at = np.uintp(4 * i)  # unsigned, which spares a test for wrapping
     return pieces[at], pieces[at + np.uintp(1)], pieces[at + np.uintp(2)], pieces[at + np.uintp(3)]
 
 
-@_inlined
+@inlined
 def _put(pieces: np.ndarray, i: int, end: float, length: float, mean: float, total: float) -> None:
     at = np.uintp(4 * i)
     pieces[at], pieces[at + np.uintp(1)] = end, length
     pieces[at + np.uintp(2)], pieces[at + np.uintp(3)] = mean, total
 
 
-@_kernel
+@kernel
 def _windows(y: np.ndarray, lag: int) -> np.ndarray:
     """For each t, the mean less ``y[t]`` and the sum of squares of the next ``lag`` values.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpbackend.backend.kernels import cost_rows
-from cpbackend.backend.kernels.cost_rows import ROWS, kernel
+from cpbackend.backend.kernels.cost_rows import ROWS, inlined, kernel
 from cpbackend.backend.kernels.recursion import each_run, segment_ends
 
 __all__ = ["search", "segment_ends"]
@@ -41,7 +41,7 @@ def _fill(
     kind: int,
     min_size: int,
 ) -> None:
-    """``gains`` and ``shares`` run from length n down to 1, so are read forwards as a start moves."""
+    """``gains`` and ``shares`` run from length n down to 1, to be read forwards by start."""
     (problems, n, d), levels = Y.shape, best.shape[1]
     columns = np.zeros((d + d % 2, n + ROWS))
     distances, sums = np.empty((ROWS, n + ROWS)), np.empty((1 + 2 * d * (kind > _RBF), n))
@@ -98,7 +98,7 @@ def _extend(
     sums: np.ndarray,
     costs: np.ndarray,
 ) -> None:
-    """Add row ``last`` to the ``sums`` of the segments from ``oldest`` on, and write their costs."""
+    """Add row ``last`` to the ``sums`` of the segments from ``oldest`` on, and write the costs."""
     totals = sums[0, oldest : last + 1]
     if kind <= _RBF:
         if last % ROWS == 0:
@@ -128,7 +128,7 @@ def _add(terms: np.ndarray, out: np.ndarray) -> None:
         out[i] += terms[i]
 
 
-@kernel
+@inlined
 def _cheapest(
     before: np.ndarray, costs: np.ndarray, low: int, high: int, guess: int
 ) -> tuple[float, int]:
@@ -140,12 +140,13 @@ def _cheapest(
     if low <= guess < high:
         least, where = before[guess] + costs[guess], guess
     for first in range(low, high, _BLOCK):
-        size, hits = min(_BLOCK, high - first), 0
-        a, b = before[first:], costs[first:]
-        for i in range(size):
-            hits += a[i] + b[i] <= least
-        for i in range(size if hits else 0):
-            total = a[i] + b[i]
-            if total <= least and (total < least or first + i < where):
-                least, where = total, first + i
+        block = range(np.uintp(first), np.uintp(min(first + _BLOCK, high)))
+        hits = 0
+        for i in block:
+            hits += (before[i] + costs[i] <= least) & (i != np.uintp(where))
+        if hits:
+            for i in block:
+                total = before[i] + costs[i]
+                if total <= least and (total < least or np.intp(i) < where):
+                    least, where = total, int(np.intp(i))
     return least, where

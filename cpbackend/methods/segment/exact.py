@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from math import inf, isqrt, prod
 from types import ModuleType
+from typing import Any
 
 from cpbackend.backend import (
     Array,
@@ -44,9 +45,10 @@ Answer = tuple[Path, Setting]
 
 #: The side of a tile that stays in a core's cache, and of one that is worth a GPU's launch.
 _CPU_TILE, _DEVICE_TILE = 128, 2048
-#: A start's d means are updated once for each tile, so with many series that would outweigh the
-#: matrix product. The side then grows by a tile for so many series, up to so many tiles.
-_SERIES_PER_TILE, _MOST_TILES = 60, 8
+#: A start's d means are updated once for each tile, which with many series would outweigh the
+#: matrix product. So the side grows as the root of d over this many, up to so many times its size,
+#: while there are still so many tiles.
+_SERIES, _MOST_SIDES, _FEWEST_TILES = 5, 8, 8
 #: A tile meets this many tiles' worth of starts at once.
 _REACH = 4
 
@@ -63,7 +65,7 @@ def prunes_functionally(d: int, goal: Goal) -> bool:
 
 
 def exact_path(Y: Source, goal: Goal) -> Answer:
-    """The best partitions with up to ``goal.count`` changes, or the one best at a penalty."""
+    """The best partitions with up to ``goal.n_changes`` changes, or the one best at a penalty."""
     dense = partial(_by_table, goal=goal)
     if isinstance(Y, ColumnSource | Summary):
         if needs_table(Y, goal):
@@ -73,8 +75,8 @@ def exact_path(Y: Source, goal: Goal) -> Answer:
     if not isinstance(goal.noise, str):
         return _in_slices(dense, Y, 1) if goal.noise.ndim == 2 else dense(Y)
     (n, d), side = Y.shape[-2:], _tile_side(Y, goal.cost)
-    levels = 1 if goal.count is None else goal.count + 1
-    is_linear = goal.count in (0, 1) and isinstance(goal.cost, Summed)
+    levels = 1 if goal.n_changes is None else goal.n_changes + 1
+    is_linear = goal.n_changes in (0, 1) and isinstance(goal.cost, Summed)
     has_kernel = not is_linear and _kernel(Y, goal.cost, levels, goal.noise == "white")
     if not has_kernel and (prefers_gram(Y) or n <= side):
         if not (prefers_gram(Y) or isinstance(goal.cost, Mean)):
@@ -82,11 +84,15 @@ def exact_path(Y: Source, goal: Goal) -> Answer:
         depth = d if goal.cost.by_series and not prefers_gram(Y) else 1
         return in_groups(partial(_in_slices, dense, depth=depth), Y)
     series, gains, setting = as_series(Y, goal)
-    options = {"cost": goal.cost, "count": goal.count, "min_size": goal.min_size}
+    options: dict[str, Any] = {
+        "cost": goal.cost,
+        "count": goal.n_changes,
+        "min_size": goal.min_size,
+    }
     if is_linear:
         return _without_gains(_one_change(series, gains, **options), gains), setting
     # Pruning leaves many small steps, which the host does best.
-    is_pruned = goal.count is None or prunes_functionally(d, goal)
+    is_pruned = goal.n_changes is None or prunes_functionally(d, goal)
     search = (on_host_if_small if is_pruned else compiled)(_by_tiles)
     return _without_gains(search(series, gains, setting.penalty, **options), gains), setting
 
@@ -99,12 +105,12 @@ def _kernel(Y: Array, cost: Cost, levels: int, is_white: bool) -> ModuleType | N
 
 
 def _tile_side(Y: Array, cost: Cost) -> int:
-    launches, d = engine(Y).syncs_are_costly and not engine(Y).compiles_shapes, Y.shape[-1]
+    launches, (n, d) = engine(Y).syncs_are_costly and not engine(Y).compiles_shapes, Y.shape[-2:]
     side = _DEVICE_TILE if launches else _CPU_TILE
     if cost.by_series:
         return max(4, isqrt(side * side // d))
     if isinstance(cost, Mean) and not launches:
-        return side * min(max(1, d // _SERIES_PER_TILE), _MOST_TILES)
+        return side * max(1, min(isqrt(d // _SERIES), _MOST_SIDES, n // (_FEWEST_TILES * side)))
     return side
 
 
@@ -127,14 +133,14 @@ def _in_slices(solve: Callable[[Array], Answer], Y: Array, depth: int) -> Answer
 
 def _by_table(Y: Source, *, goal: Goal) -> Answer:
     costs, added, setting = stop_gradient(as_table(Y, goal))
-    path = dense_path(costs, added, setting.penalty, count=goal.count, min_size=goal.min_size)
+    path = dense_path(costs, added, setting.penalty, count=goal.n_changes, min_size=goal.min_size)
     return path, setting
 
 
 def _by_one_tile(Y: Array, *, goal: Goal) -> Answer:
     series, _, setting = as_series(Y, goal)
     costs = _tile_costs(series, cost=goal.cost)
-    path = dense_path(costs, None, setting.penalty, count=goal.count, min_size=goal.min_size)
+    path = dense_path(costs, None, setting.penalty, count=goal.n_changes, min_size=goal.min_size)
     return path, setting
 
 
@@ -166,7 +172,8 @@ def _by_tiles(
     levels, side = 1 if count is None else count + 1, _tile_side(Y, cost)
 
     def solve(series: Array, gains: Array | None, penalty: Array | None) -> Level:
-        return TiledSearch(cost, min_size, levels, penalty, gains, side, _REACH * side).run(series)
+        search = TiledSearch(cost, n, min_size, levels, penalty, gains, side, _REACH * side)
+        return search.run(series)
 
     if kernels := _kernel(Y, cost, levels, gains is None):
         found = Level(*kernels.search(Y, cost.name, min_size, levels, penalty, gains))

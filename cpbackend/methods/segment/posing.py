@@ -1,4 +1,4 @@
-"""From a panel to what a search takes: series that are ready for their cost, or a table of costs."""
+"""From a panel to what a search takes: series prepared for their cost, or a table of costs."""
 
 from functools import partial
 from math import log, prod
@@ -41,10 +41,10 @@ _TILE_ARRAYS = 16
 
 
 class Goal(NamedTuple):
-    """The checked arguments of `segment`. One of ``count`` and ``penalty`` is None."""
+    """The checked arguments of `segment`. One of ``n_changes`` and ``penalty`` is None."""
 
     cost: Cost
-    count: int | None
+    n_changes: int | None
     penalty: float | Literal["bic"] | None
     min_size: int
     gamma: float | None
@@ -70,7 +70,7 @@ def as_series(Y: Array, goal: Goal) -> tuple[Array, Array | None, Setting]:
     if goal.noise == "auto":
         gains = _excess_gains(autocovariance(Y), n=n)
     series, setting = Y.mT, Setting()
-    if goal.count is None or not isinstance(goal.cost, Mean):  # else its path is a witness
+    if goal.n_changes is None or not isinstance(goal.cost, Mean):  # else its path is a witness
         series, setting = _prepared(series, cost=goal.cost)
     if isinstance(goal.cost, Rbf):
         gamma = gamma_of_series(series) if goal.gamma is None else full(tuple(batch), goal.gamma, Y)
@@ -123,7 +123,7 @@ def _roughness_of_table(distances: Array, order: int) -> Array:
 @compiled
 def _prepared(series: Array, *, cost: Cost) -> tuple[Array, Setting]:
     xp, steps = namespace(series), series[..., 1:] - series[..., :-1]
-    witness = xp.sum(xp.vecdot(steps, steps), axis=-1)
+    witness = xp.sum(steps * steps, axis=(-2, -1))  # a dot product would wake the threads of BLAS
     ready, offset = cost.prepare(series)
     refused = astype(cost.refuses(series), series.dtype)
     return ready, Setting(offset=offset, refused=refused, witness=witness)

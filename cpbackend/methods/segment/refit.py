@@ -29,7 +29,7 @@ def differentiable(path: Path, Y: Source, goal: Goal) -> Path:
     """``path``, whose costs now have their derivatives in ``Y``."""
     if isinstance(Y, ColumnSource):
         return path
-    plain = partial(_costs, goal=goal._replace(count=None, penalty=None, noise="white"))
+    plain = partial(_costs, goal=goal._replace(n_changes=None, penalty=None, noise="white"))
     return Path(path.points, with_derivative(path.cost, plain, Y, path.points))
 
 

@@ -149,7 +149,7 @@ def _result(panel: Panel, goal: Goal, path: Path, setting: Setting, valid: Array
     elif isinstance(panel.values, Summary):
         flags = {BLURRED: costs[..., -1] < _SHARP * panel.n * summary_rounding(panel.values)}
     offset = 0.0 if setting.offset is None else setting.offset[..., None]
-    if goal.count is not None:
+    if goal.n_changes is not None:
         flags = {SURPLUS: xp.any(costs[..., :-1] <= 0, axis=-1), **flags}
         return path_result("segment", panel, path, valid=valid, flags=flags, offset=offset)
     points, rss = path.points[..., 0, :], (xp.where(costs < 0, 0.0, costs) + offset)[..., 0]
@@ -217,7 +217,7 @@ def _checked_noise(noise: Any, panel: Panel) -> tuple[NoiseOption, Array]:
 
 
 def _check_size(panel: Panel, goal: Goal) -> None:
-    n, count = panel.n, goal.count or 0
+    n, count = panel.n, goal.n_changes or 0
     if needs_table(panel.values, goal):
         require_memory(64.0 * n**2, f"The costs of {n:,} time points", table_remedy(panel))
     require_memory(
@@ -229,7 +229,7 @@ def _check_size(panel: Panel, goal: Goal) -> None:
         panel.check()
     is_pruned = prunes_functionally(panel.d, goal) and not is_traced(panel.values)
     is_linear = is_pruned or (count <= 1 and isinstance(goal.cost, Summed))
-    if goal.count is not None and n >= _SLOW_ROWS and not is_linear:
+    if goal.n_changes is not None and n >= _SLOW_ROWS and not is_linear:
         warnings.warn(
             f"An exact search of {n:,} time points with a count may take many minutes. Otherwise "
             "pass a penalty, or call group_fused_lars with candidates.",

@@ -49,6 +49,7 @@ class _Meeting(NamedTuple):
 @dataclass(frozen=True)
 class TiledSearch:
     cost: Cost
+    n: int
     min_size: int
     levels: int
     penalty: Array | None
@@ -59,7 +60,10 @@ class TiledSearch:
     width: int
 
     def run(self, Y: Array) -> Level:
-        """The levels of one ``(d, n)`` panel: ``(levels, n)``."""
+        """The levels of one ``(d, n)`` panel: ``(levels, n)``.
+
+        With a count, the last level holds only at the last row.
+        """
         entering = pad(zeros(1, Y), after=self.levels - 1, value=inf)[:, None]
         return (self._in_place if is_traced(Y) else self._compacting)(Y, entering)
 
@@ -75,7 +79,7 @@ class TiledSearch:
                 some = _between(live, max(0, high - self.width), high)
                 meeting, some = self._meet(first, meeting, some)
                 parts.append(some)
-            level, entering, born = self._fill(first, tile, meeting.best, entering, never=n)
+            level, entering, born = self._fill(first, tile, meeting.best, entering)
             live = tree_map(lambda *x: xp.concat(x, axis=-1), *reversed(parts), born)
             live = self._survivors(live, entering, stop)
             filled.append(level)
@@ -101,7 +105,7 @@ class TiledSearch:
 
             needed = (oldest <= latest_first) & (latest_first < index)
             meeting, live = scan(visit, self._unmet(tile), (needed, live))
-            level, entering, born = self._fill(first, tile, meeting.best, entering, never=n)
+            level, entering, born = self._fill(first, tile, meeting.best, entering)
             here = latest_first == index
             live = tree_map(
                 lambda new, old: xp.where(xp.reshape(here, (-1,) + (1,) * new.ndim), new, old),
@@ -115,7 +119,7 @@ class TiledSearch:
 
         # Only the shapes of this first tile are used, so the compiler drops its work.
         tile = self.cost.tile(tiles[0, ...])
-        born = self._fill(0, tile, self._unmet(tile).best, entering, never=n)[2]
+        born = self._fill(0, tile, self._unmet(tile).best, entering)[2]
         unborn = tree_map(lambda x: zeros((size, *x.shape), x), born)
         filled = scan(step, (unborn, entering), (xp.flip(latest_first), tiles))[1]
         return tree_map(
@@ -130,15 +134,27 @@ class TiledSearch:
         """Try ``some`` starts for each row of the tile that begins at row ``first``."""
         xp = namespace(some.cost)
         costs, heads, tails = self.cost.across(some.heads, meeting.tails)
-        criteria = self._criteria(costs, first, some.row)
-        found = scan(lambda _, before: (None, cheapest(criteria, before)), None, some.before)[1]
+        found = self._on_each_level(self._criteria(costs, first, some.row), some.before, first)
         start = xp.reshape(xp.take(some.row, xp.reshape(found.start, (-1,))), found.start.shape)
         heads, cost = tree_map(lambda x: xp.asarray(x, copy=True), (heads, costs[-1, :]))
         best = better(Level(found.cost, start), meeting.best)
         return _Meeting(tails, best), some._replace(heads=heads, cost=cost)
 
+    def _on_each_level(self, criteria: Array, before: Array, first: Index) -> Level:
+        """`cheapest`. Of several levels, the first has one start and the last has one end."""
+        xp, side = namespace(before), criteria.shape[0]
+        full_levels = before if self.levels < 3 else before[1:-1, :]
+        found = scan(lambda _, prior: (None, cheapest(criteria, prior)), None, full_levels)[1]
+        if self.levels < 3:
+            return found
+        end = xp.minimum(arange(self.n - 1, self.n, before) - first, side - 1)
+        opening = cheapest(criteria[None, :, :1], before[:1, :1])
+        closing = cheapest(xp.take(criteria, end, axis=0)[None, ...], before[-1:, :])
+        closing = tree_map(lambda x: xp.broadcast_to(x, (1, side)), closing)
+        return tree_map(lambda *x: xp.concat(x), opening, found, closing)
+
     def _fill(
-        self, first: Index, tile: Tile, known: Level, entering: Array, *, never: int
+        self, first: Index, tile: Tile, known: Level, entering: Array
     ) -> tuple[Level, Array, _Starts]:
         """The tile's levels, the cost of entering the next tile, and its rows as starts."""
         xp, side = namespace(entering), tile.costs.shape[-1]
@@ -159,7 +175,7 @@ class TiledSearch:
             level = penalised_level(costs, entering, known, self.penalty)
             after = level.cost + self.penalty
         before = xp.concat([entering, after[:, :-1]], axis=-1)
-        born = _Starts(rows, before, tile.heads, tile.costs[-1, :], xp.full_like(rows, never))
+        born = _Starts(rows, before, tile.heads, tile.costs[-1, :], xp.full_like(rows, self.n))
         return Level(level.cost, level.start + first), after[:, -1:], born
 
     def _criteria(self, costs: Array, first: Index, starts: Array) -> Array:

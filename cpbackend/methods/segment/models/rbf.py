@@ -1,7 +1,7 @@
 """Any change in distribution: the scatter of the rows in the space of a Gaussian kernel.
 
-Two rows lie ``2 - 2 exp(-gamma |x - y|²)`` apart there, squared, and a segment costs the sum of that
-over its pairs, over its length. This cost sees series that have been scaled so that gamma is 1.
+Two rows lie ``2 - 2 exp(-gamma |x - y|²)`` apart there, squared, and a segment costs the sum of
+that over its pairs, over its length. This cost sees series that are scaled so that gamma is 1.
 """
 
 from typing import NamedTuple
