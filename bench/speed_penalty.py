@@ -3,7 +3,6 @@
 Every answer is scored by the objective's own definition, so a peer that approximates shows.
 """
 
-import argparse
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib import import_module
@@ -16,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import cpbackend as cpb
 from bench.harness import peak_bytes, print_table, verdict
-from bench.speed_segment import CHANGES, panel, portable
+from bench.speed_segment import CHANGES, panel, portable, run_parts
 
 Solver = Callable[[np.ndarray], Sequence[int]]
 
@@ -157,16 +156,5 @@ def rbf() -> None:
     judge("Memory for four times the rows", peaks[1], peaks[0], 4)
 
 
-def main() -> None:
-    parts = {"mean": mean, "rbf": rbf}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    for name in (*KERNEL_PEERS, "skchange", "fastcpd", "numba"):
-        if not find_spec(name):
-            print(f"{name} is not installed, so it is skipped.")
-    for name in parser.parse_args().only:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, {"mean": mean, "rbf": rbf}, *KERNEL_PEERS, "skchange", "fastcpd")

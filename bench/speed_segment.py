@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -161,17 +161,20 @@ def memory() -> None:
     )
 
 
-def main() -> None:
-    peers = [name for name in PEERS if find_spec(name)]
-    parts = {"exact": lambda: exact(peers), "wide": wide, "both": long_and_wide}
-    parts |= {"batches": batches, "memory": memory}
-    parser = argparse.ArgumentParser(description=__doc__)
+def run_parts(about: str | None, parts: Mapping[str, Callable[[], None]], *modules: str) -> None:
+    parser = argparse.ArgumentParser(description=about)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    for name in (*PEERS, "numba"):
+    for name in (*modules, "numba"):
         if not find_spec(name):
             print(f"{name} is not installed, so it is skipped.")
     for name in parser.parse_args().only:
         parts[name]()
+
+
+def main() -> None:
+    peers = [name for name in PEERS if find_spec(name)]
+    parts = {"exact": lambda: exact(peers), "wide": wide, "both": long_and_wide}
+    run_parts(__doc__, parts | {"batches": batches, "memory": memory}, *PEERS)
 
 
 if __name__ == "__main__":
