@@ -88,9 +88,10 @@ def test_a_batch_on_each_backend_and_route(xp, rng, monkeypatch, cost):
         )
 
 
-@pytest.mark.parametrize("cost", [name for name in COSTS if name != "mean"])  # see test_segment
+@pytest.mark.parametrize("cost", ["poisson", "rbf"])
 @pytest.mark.backends("jax32")
 def test_under_jit_and_vmap(xp, rng, monkeypatch, cost):
+    """The tiles of a `Summed` cost and of another. The tests of gradients compile every cost."""
     import jax
 
     def fits(Y):  # each takes seconds to compile, and the costs share the search at a penalty

@@ -19,8 +19,8 @@ def residuals(Y, changes):
     [
         ("trend", 9, {"n_changes": 1}),
         ("rbf", 2, {"n_changes": 1}),
-        ("normal", 1, {"penalty": "bic"}),
-        ("poisson", 2, {"n_changes": 1}),
+        ("normal", 1, {"n_changes": 2}),
+        ("poisson", 2, {"penalty": "bic"}),
     ],
 )
 def test_the_gradient_is_the_slope_of_the_definition(xp, rng, cost, d, goal):
