@@ -6,6 +6,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 
 from cpbackend.backend import ColumnSource, engine
 from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.inputs.memory import ran_out
 from cpbackend.stats.summary import Summary
 
 P = ParamSpec("P")
@@ -15,6 +16,7 @@ Feature = Literal["batch", "jit", "vmap", "grad", "summary", "stream", "dask"]
 
 #: The features of each function, by its name under ``cpbackend``. All run on every backend.
 SUPPORTED: dict[str, frozenset[Feature]] = {}
+_LESS = "Use fewer series or a shorter period, or average neighbouring time points."
 
 
 def supports(*features: Feature) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -29,8 +31,11 @@ def supports(*features: Feature) -> Callable[[Callable[P, R]], Callable[P, R]]:
         @wraps(function)
         def call(*args: P.args, **options: P.kwargs) -> R:
             array = _array_of(args[0] if args else options.get(first))
-            with engine(array).scope(array):
-                return function(*args, **options)
+            try:
+                with engine(array).scope(array):
+                    return function(*args, **options)
+            except MemoryError as error:
+                raise ran_out(error, function.__name__, _LESS) from None
 
         return call
 

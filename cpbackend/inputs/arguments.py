@@ -2,13 +2,17 @@
 
 import math
 import operator
-import os
 from collections.abc import Collection
 from typing import Any, TypeVar
 
 import numpy as np
 
+from cpbackend.inputs.memory import OutOfMemoryError, in_bytes, usable_memory
+
 T = TypeVar("T")
+
+#: Less than this is not worth the fraction of a millisecond that looking up the limits takes.
+_SMALL_BYTES = 2**25
 
 
 def integer(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
@@ -62,12 +66,15 @@ def generator(rng: Any) -> np.random.Generator:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse at once a computation of ``size`` bytes that this machine cannot hold."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows
-        memory = 64 * 10**9
-    if size > memory:
-        raise ValueError(
-            f"{what} would need {size / 1e9:,.0f} GB of memory, of {memory / 1e9:,.0f}. {remedy}"
+    """Refuse at once work that needs ``size`` more bytes than the process holds, and may not.
+
+    ``what`` opens the sentence, and ``remedy`` is a sentence that names the alternative.
+    """
+    if size < _SMALL_BYTES:
+        return
+    left, where = usable_memory()
+    if size > left:
+        raise OutOfMemoryError(
+            f"{what} would need {in_bytes(size)} of memory, and {in_bytes(left)} is left {where}. "
+            f"{remedy}"
         )
