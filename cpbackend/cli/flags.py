@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any
 
-from cpbackend.inputs.dates import DATE_ORDERS
+from cpbackend.inputs.dates import DATE_ORDERS, FREQUENCIES
 from cpbackend.io.options import LAYOUTS, REPEATS
 from cpbackend.io.source import MAX_BYTES
 
@@ -42,6 +42,8 @@ def _names(help: str) -> dict[str, Any]:
 #: Keywords of `read_panel` that say which data to take.
 PICKING: Flags = {
     "sheet": _flag("the sheet, or array of a .npz file, by name or number", "NAME"),
+    "table": _flag("which of several tables in the file or sheet, from 1", "N", type=int),
+    "frequency": _flag("which of mixed periods to keep", choices=tuple(FREQUENCIES.values())),
     "columns": _names("keep these panels: a name, a list with commas, or a pattern like 'CA_*'"),
     "exclude": _names("leave out these panels"),
     "start": _flag("the first time to keep, such as 2008 or 2008-09-15", "TIME"),
@@ -53,7 +55,7 @@ READING: Flags = {
     "layout": _flag(
         "time down the rows, across the header, or a row for each time and panel", choices=LAYOUTS
     ),
-    "time": _names("the column of times, or 'none'"),
+    "time": _names("the column of times, a list such as year,month, or 'none'"),
     "panel": _names("the column that names the panels, in the layouts across and long"),
     "value": _names("the column of values, in the layout long"),
     "repeats": _flag("how to combine the values of a repeated time", choices=REPEATS),

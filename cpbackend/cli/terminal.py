@@ -1,13 +1,14 @@
 """Messages for the person at the terminal."""
 
 import re
+import shlex
 import sys
 
 from cpbackend.cli.flags import FLAG_NAMES
 from cpbackend.tables import printable
 
 #: A keyword of the library, with its value or, if it is clearly no English word, without.
-_KEYWORD = re.compile(r"""(?<![\w'"-])([a-z_]+)=(?:"([\w-]+)")?|(?<![\w'"-])([a-z]+_[a-z_]+)\b""")
+_KEYWORD = re.compile(r"""(?<![\w'"-])([a-z_]+)=(?:"([^"]+)")?|(?<![\w'"-])([a-z]+_[a-z_]+)\b""")
 
 
 class UsageError(Exception):
@@ -27,4 +28,7 @@ def _as_flag(match: re.Match[str]) -> str:
     keyword, value, bare = match.groups()
     if (keyword or bare) not in FLAG_NAMES:
         return match[0]
-    return flag(bare) if bare else f"{flag(keyword)} {value or ''}"
+    if bare or not value:
+        return flag(bare) if bare else f"{flag(keyword)} "
+    # As it must be typed: a value that opens with a dash would be taken for a flag.
+    return f"{flag(keyword)}{'=' if value[0] == '-' else ' '}{shlex.quote(value)}"

@@ -13,6 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+#: The name of each length of period that a date may be written in.
+FREQUENCIES = dict(
+    year="annual", H="half-yearly", Q="quarterly", month="monthly", W="weekly", day="daily"
+)
 
 _DAY = np.timedelta64(1, "D")
 
@@ -71,7 +75,8 @@ _PARTS = {
     "gap": "[-/., ]*(?:de )?",
     "weekday": r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?",
     "clock": r"(?:(?:t|,? +|_)(?P<hour>00?):(?P<minute>00)(?::(?P<second>00)"
-    r"(?:[.,](?P<fraction>0{1,6})0*)?)? ?(?P<noon>[ap]m)? ?(?:z|utc|[a-z]{2,3}t)?"
+    r"(?:[.,](?P<fraction>0{1,9})0*)?)? ?(?P<noon>[ap]m)? ?"
+    r"(?:(?P<summer>[a-z]{1,2}dt|[cemw]est|bst)|z|utc|[a-z]{2,3}t)?"
     r"(?:(?P<sign>[-+])(?P<zone_hour>00):?(?P<zone_minute>00)?)?)?",
 }
 _FORMS = [
@@ -112,6 +117,13 @@ def is_date(text: str) -> bool:
         return False
     year = text[slice(*found[1].span("year"))]
     return len(year) == 2 or "1500" <= year <= "2200" or (found[0] == "day" and year > "1000")
+
+
+def frequency_of(text: str) -> str:
+    """One of `FREQUENCIES` for a date, even as yyyymm or yyyymmdd, and "" for any other text."""
+    text = re.sub(r"^(\d{4})(0[1-9]|1[0-2])(\d\d)?$", r"\1-\2-\3", text.strip()).rstrip("-")
+    found = _form(text.translate(_DIGITS)) if is_date(text) else None
+    return FREQUENCIES[found[0]] if found else ""
 
 
 def parse_dates(texts: Sequence[str] | np.ndarray, order: str | None = None) -> Times:
@@ -203,23 +215,27 @@ def _read_fields(texts: Sequence[str] | np.ndarray) -> tuple[str, Fields, bool]:
                 dotted = text == "."
             elif field == "name":
                 fields["month"][rows] = MONTHS[text]
-            elif field in ("noon", "sign"):
-                fields[field][rows] = 1 if text in ("pm", "+") else -1
+            elif field in ("noon", "sign", "summer"):
+                fields[field][rows] = -1 if text in ("am", "-") else 1
             else:
                 digits = codes[rows, slice(*match.span(field))] - ord("0")
-                places = 6 if field == "fraction" else len(text)
+                places = 9 if field == "fraction" else len(text)
                 fields[field][rows] = digits @ 10 ** (places - 1 - np.arange(len(text)))
     return str(period), fields, dotted
 
 
 def _full_years(year: np.ndarray) -> np.ndarray:
-    """Give two-digit years the centuries that keep them together and end them before 2060."""
+    """Give two-digit years the centuries that keep them together and end them before 2060.
+
+    As in a spreadsheet, the first of them is no later than 2029.
+    """
     short = year < 100
     if not short.any():
         return year
     present = np.unique(year[short])
     last = present[np.argmax(np.diff(present, append=present[0] + 100))]
-    end = last + (2000 if last < 60 else 1900)
+    span = ((last - present) % 100).max()
+    end = last + (2000 if last < 60 and last - span < 30 else 1900)
     return np.where(short, end - (last - year) % 100, year)
 
 
@@ -230,13 +246,14 @@ def _moments(fields: Fields, year: np.ndarray, month: np.ndarray, day: np.ndarra
     hour, minute, second, noon = (fields[name] for name in ("hour", "minute", "second", "noon"))
     _require((hour <= 24) & (minute < 60) & (second <= 60))
     hour = np.where(noon == 0, hour, hour % 12 + 12 * (noon > 0))
-    micro = ((hour * 60 + minute) * 60 + second) * 10**6 + fields["fraction"]
-    local = days.labels + micro.astype("m8[us]")
-    labels = coarsest(local)
-    if "sign" not in fields:
-        return Times(labels, labels)
+    nano = ((hour * 60 + minute) * 60 + second) * 10**9 + fields["fraction"]
+    fine = (nano % 1000).any() and year.min() > 1677 and year.max() < 2262  # the range of M8[ns]
+    labels = coarsest(
+        days.labels + (nano.astype("m8[ns]") if fine else (nano // 1000).astype("m8[us]"))
+    )
     # Labels keep the local clock. Offsets only order the hour that repeats when clocks go back.
     offset = fields["sign"] * (fields["zone_hour"] * 60 + fields["zone_minute"])
+    offset = np.where(fields["sign"] == 0, 60 * fields["summer"], offset)
     if labels.dtype == "M8[D]" or np.ptp(offset) == 0:
         return Times(labels, labels)
     return Times(labels, labels - (offset - offset.min()).astype("m8[m]"))

@@ -103,8 +103,10 @@ def _finer_parts(roles: dict[str, int], column: Column) -> list[int]:
 def read_times(names: Sequence[Any], columns: Sequence[np.ndarray], order: str | None) -> Times:
     """The times that the columns from `time_columns` tell, or `NotADateError`."""
     first = columns[0]
-    if len(columns) > 1 and time_role(names[0]) == "year":
+    if len(columns) > 1 and (time_role(names[0]) == "year" or are_years(first)):
         return _from_parts(names, columns)
+    if len(columns) > 1 and columns[1].dtype.kind in "iuf":
+        return _with_clock(read_times(names[:1], [first], order), columns[1:])
     if len(columns) > 1:
         days = coarsest(first).astype(str) if first.dtype.kind == "M" else first
         return parse_dates([f"{d} {t}" for d, t in zip(days, columns[1], strict=True)], order)
@@ -147,6 +149,20 @@ def is_whole(values: np.ndarray) -> bool:
 def looks_dated(values: np.ndarray) -> bool:
     """Whether numbers are all years, or all dates written as yyyymm or yyyymmdd."""
     return is_whole(values) and (_within(values, 1800, 2101) or _packed(values) is not None)
+
+
+def are_years(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iuf" and _within(values, 1500, 2201) and is_whole(values)
+
+
+def is_calendar(name: Any, values: np.ndarray) -> bool:
+    """Whether a column holds years or dates, in any spelling."""
+    numeric = values.dtype.kind in "iuf"
+    return (
+        bool(time_role(name))
+        or are_years(values)
+        or (looks_dated if numeric else holds_dates)(values)
+    )
 
 
 def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
@@ -202,16 +218,30 @@ def _from_parts(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Times:
     if (broken := (~np.isfinite(numbers) | (numbers != numbers.round())).any(axis=0)).any():
         raise NotADateError(int(np.argmax(broken)))
     year, part, *finer = numbers.astype(np.int64)
-    role = time_role(names[1])
+    name, top = str(names[1]).lower(), part.max()
+    role = time_role(name) or {"q": "quarter", "wk": "week"}.get(name)
+    if role is None and not finer and not name.startswith("m"):  # its values must tell
+        role = "day" if top > 53 or "d" in name else "week" if top > 12 else None
+        role = "quarter" if top == 4 and np.ptp(year) > 0 and role is None else role
     if role == "week":
         return parts_of_years(year, part, "W")
     if role == "quarter" or str(columns[1][0]).startswith("Q"):
         return parts_of_years(year, part, "Q")
-    times = calendar(year, part, *finer[:1])
-    if len(finer) < 2:
-        return times
-    moments = times.labels + (finer[1] * 3600).astype("m8[s]")
-    return Times(moments, moments)
+    if role == "day":
+        days = calendar(year, np.ones_like(year)).labels + (part - 1).astype("m8[D]")
+        return _with_clock(Times(days, days), finer)
+    return _with_clock(calendar(year, part, *finer[:1]), finer[1:])
+
+
+def _with_clock(days: Times, clock: Sequence[np.ndarray]) -> Times:
+    """Days and their hours, minutes and seconds, as far as those are given."""
+    if not clock:
+        return days
+    seconds = sum(part * unit for part, unit in zip(clock, (3600.0, 60.0, 1.0), strict=False))
+    if days.labels.dtype.kind != "M" or np.isnan(seconds).any():
+        raise NotADateError(int(np.argmax(np.isnan(seconds))))
+    moments = days.labels + np.round(seconds).astype("m8[s]")
+    return Times(moments, moments, days.remark)
 
 
 def _from_numbers(name: Any, values: np.ndarray) -> Times:

@@ -9,12 +9,14 @@ from itertools import islice
 
 import numpy as np
 
+from cpbackend.io.comments import uncommented
 from cpbackend.io.delimited import split_rows
 from cpbackend.io.numbers import NumberStyle, decimal_mark, is_missing, number_codes
 from cpbackend.io.options import Options
 from cpbackend.io.outline import MARGIN, Row, sample
 from cpbackend.io.parsers import Plan, Words, parse
 from cpbackend.io.source import Bytes, Report
+from cpbackend.io.stacked import find_tables
 from cpbackend.io.table import (
     Table,
     are_codes,
@@ -52,22 +54,28 @@ def read_bulk(
     try:
         top, top_lines = split_rows(data[start : head[-1]], delimiter)
         bottom, bottom_lines = split_rows(data[tail[0] :], delimiter)
-        rows = top + bottom
-        outline = outline_of(rows, options)
-        if outline.first >= len(top) or outline.stop <= len(top):
+        said: list[str] = []
+        every, lines = top + bottom, top_lines + bottom_lines
+        kept = uncommented(every, delimiter, bool(options.header), said.append)
+        rows = [every[i] for i in kept]
+        outline = outline_of(rows, options, delimiter)
+        first, last = kept[outline.first], kept[outline.stop - 1]
+        if not first < len(top) <= last or last - first >= outline.stop - outline.first:
+            return None  # the body does not span both ends, or has comments in it
+        if options.table or len(find_tables(rows, [lines[i] for i in kept])) > 1:
             return None
         seen = rows[outline.first : outline.stop]
         plan = _plan(seen, delimiter, options)
         names = column_names(outline.header, seen[0], plan.width)
         if outline.header and not 0 <= plan.width - len(outline.header) <= (names[0] == ""):
             return None
-        begin = head[top_lines[outline.first - 1]] if outline.first else start
-        end = tail[bottom_lines[outline.stop - len(top) - 1]]
+        begin = head[lines[first - 1]] if first else start
+        end = tail[lines[last]]
         # Each value takes a byte or more, and eight in memory.
         if 8 * len(data) > options.max_bytes < 8 * plan.width * _count_lines(data, len(data)):
             return None
         numbers, other = parse(memoryview(data)[begin:end], plan)
-    except ValueError:
+    except (ValueError, IndexError):
         return None
     if not other and np.isnan(numbers[np.isnan(numbers[:, 0])]).all(axis=1).any():
         return None  # rows of bare delimiters are blank, whereas rows of "NA" are gaps
@@ -87,6 +95,8 @@ def read_bulk(
             set_words(table, index, *column)
         else:
             set_column(table, index, cells)
+    for sentence in said:
+        report(sentence)
     report_outline(outline, rows[outline.stop :], report)
     return table
 

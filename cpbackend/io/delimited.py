@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable
 
 from cpbackend.inputs.dates import is_date
+from cpbackend.io.comments import MARK
 from cpbackend.io.numbers import is_number
 from cpbackend.io.outline import MARGIN
 from cpbackend.io.source import Bytes
@@ -17,6 +18,7 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 #: Stands for the delimiter of a file with one column.
 NO_DELIMITER = "\x1f"
 _SAMPLE_BYTES = 2**22
+_COMMENTS = re.compile(rf"(?:[ \r]*\n| *{MARK.pattern}.*\n)+")
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -48,11 +50,14 @@ def _sample_lines(data: Bytes, start: int) -> list[str]:
     """The opening of the first line and of some that are past any title, without quoted text."""
     lines: list[str] = []
     stop = start + _SAMPLE_BYTES
-    while start < len(data) and len(lines) < MARGIN and (len(lines) < 3 or start < stop):
+    plain: list[str] = []
+    while start < len(data) and len(plain) < MARGIN and (len(lines) < 3 or start < stop):
         end = data.find(b"\n", start) + 1 or len(data)
         if line := data[start : min(end, start + 600)].decode(errors="ignore").strip(" \r\n"):
             lines.append(line)
+            plain += [line] * (not MARK.match(line))
         start = end
+    lines = plain if len(plain) > 2 else lines  # or else the marks are those of labels
     lines = lines[:1] + lines[1:][-30:]
     return [_QUOTED.sub(lambda q: "0" if is_number(q[0][1:-1]) else "q", line) for line in lines]
 
@@ -68,6 +73,9 @@ def skip_lines(data: Bytes, count: int) -> int:
 def split_rows(data: bytes, delimiter: str, skipped: int = 0) -> tuple[list[list[str]], list[int]]:
     """The rows that are not blank, and the line on which each ends."""
     text = data.decode()
+    if (opening := _COMMENTS.match(text)) and opening[0].count('"'):  # they need not be paired
+        lines = (x.replace('"', "'" if x.count('"') % 2 else '"') for x in opening[0].split("\n"))
+        text = "\n".join(lines) + text[opening.end() :]
     try:
         return _split(text, delimiter, skipped, strict=True)
     except _StrayQuoteError:  # such as a space after a closing quote
@@ -83,7 +91,7 @@ def _split(
 ) -> tuple[list[list[str]], list[int]]:
     source: Iterable[str] = io.StringIO(text)
     if delimiter == " ":
-        source = (line.replace("\t", " ").strip().removeprefix("# ") for line in source)
+        source = (line.replace("\t", " ").strip() for line in source)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
     rows, lines, line = [], [], skipped
     try:

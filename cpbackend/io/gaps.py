@@ -1,5 +1,7 @@
 """Missing values: numbers that stand for them, and panels and times that have nothing else."""
 
+import re
+
 import numpy as np
 
 from cpbackend.inputs.dates import Times
@@ -10,6 +12,8 @@ from cpbackend.io.source import Report, counted, listed
 
 #: Numbers that loggers and old formats write for "missing".
 _USUAL_CODES = (-99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
+#: Others, which count if they recur far from all else: nines, the ends of integers, round negatives.
+_POSSIBLE_CODES = re.compile(r"-?(9*0?\.?99+|999*\.9|3276[78]|65535)|-(\d)\2*0*")
 
 
 def without_codes(grid: Grid, options: Options, report: Report) -> Grid:
@@ -18,9 +22,25 @@ def without_codes(grid: Grid, options: Options, report: Report) -> Grid:
     if codes := number_codes(options.na):
         stored = np.array(codes, np.promote_types(values.dtype, np.float32))
         values = np.where(np.isin(values, stored), np.nan, values)
-    if (least := np.fmin.reduce(values, axis=None)) in _USUAL_CODES:
-        report(f"The least value is {least:g}. If that means missing, pass na={least:g}.")
+    lows, highs = np.fmin.reduce(values), np.fmax.reduce(values)
+    found = {float(low) for low in _USUAL_CODES if low == np.fmin.reduce(lows)}
+    for ends in (lows, highs):
+        for j in np.flatnonzero(ends == np.round(ends.astype(float), 2))[:200]:
+            if _POSSIBLE_CODES.fullmatch(f"{ends[j]:.15g}") and _stands_apart(
+                values[:, j], ends[j]
+            ):
+                found.add(float(ends[j]))
+    for code in sorted(found):
+        report(f"The value {code:.15g} may stand for missing. If it does, pass na={code:.15g}.")
     return grid._replace(values=values)
+
+
+def _stands_apart(column: np.ndarray, code: float) -> bool:
+    """Whether a value recurs, and lies further from the others than they do from each other."""
+    rest = column[np.isfinite(column) & (column != code)].astype(float)
+    if np.count_nonzero(column == code) < 2 or len(np.unique(rest[:1000])) < 3:
+        return False
+    return bool(np.abs(rest - code).min() > np.ptp(rest))
 
 
 def without_empty(grid: Grid, period: slice, report: Report) -> Grid:

@@ -15,8 +15,11 @@ from cpbackend.inputs.time_axis import (
     mentions_time,
     time_columns,
 )
+from cpbackend.io.options import Options
 from cpbackend.io.outline import is_time_header
 from cpbackend.io.roles import INDEX_NAMES, counts_rows, is_empty, is_label, names_time, titles
+from cpbackend.io.selection import find_names
+from cpbackend.io.spread import position_columns, with_parts
 from cpbackend.io.table import Table, count_distinct
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})")
@@ -24,11 +27,14 @@ _NUMBERED = re.compile(r"(\D*)(\d{1,9})")
 _MIN_ROWS = 6
 
 
-def find_time(table: Table) -> tuple[int, ...]:
+def find_time(table: Table, options: Options) -> tuple[int, ...]:
     """The columns that tell the time by their dates or their names, or else label the rows."""
     if len(table.names) == 1:
         return ()
-    if time := time_columns(table.names, table.column, table.other):
+    time = time_columns(table.names, table.column, table.other)
+    if options.panel or options.layout != "long":  # or else the next column is for the panels
+        time = with_parts(table, time, find_names(table, options.panel, "panel"))
+    if time := time or position_columns(table):
         return time
     first = next((j for j in range(len(table.names)) if not is_empty(table, j)), 0)
     if all(is_empty(table, j) for j in range(first + 1, len(table.names))):
@@ -48,13 +54,21 @@ def _labels_rows(table: Table, index: int) -> bool:
         unique = table.codes(index).max() + 1 == len(column)
         return is_label(table, index) and (unique or names_time(table, index))
     if not (is_monotone(column) and np.isfinite(column).all()):
-        return False
+        return mixes_periods(column)
     steps = np.diff(column)
     return (
         (len(steps) > 1 and np.allclose(steps, steps[0], atol=0))
         or (any(table.names) and table.names[index].lower() in INDEX_NAMES)
         or looks_dated(column)
+        or mixes_periods(column)
     )
+
+
+def mixes_periods(column: np.ndarray) -> bool:
+    """Whether numbers are years among months or days that are written as yyyymm or yyyymmdd."""
+    if column.dtype.kind != "f" or not 1500 <= column.min() < 2201 < column.max():
+        return False
+    return looks_dated(column[column < 2201]) and looks_dated(column[column >= 2201])
 
 
 def _crossed_time(table: Table) -> tuple[int, ...]:

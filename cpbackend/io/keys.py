@@ -1,19 +1,22 @@
 """The columns that name the panels of a long table, or the rows of one with time across."""
 
+import fnmatch
+import re
 import unicodedata
 
 import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
+from cpbackend.io.options import Options
 from cpbackend.io.roles import is_label
 from cpbackend.io.source import Report, listed
-from cpbackend.io.table import Table, count_distinct, factorize, tidy
+from cpbackend.io.table import Table, are_codes, count_distinct, factorize, tidy
 
 
-def panel_columns(table: Table, rest: list[int], rows: np.ndarray, *, spare: bool) -> list[int]:
+def panel_columns(table: Table, rest: list[int], rows: np.ndarray, options: Options) -> list[int]:
     """The columns that tell apart the rows of one time: text first, then whole numbers.
 
-    With ``spare``, one of the columns must be left for the values.
+    Unless the user has named the values, one of the columns must be left for them.
     """
     # A name comes back time after time, unlike a remark or a count.
     most = 4 * np.bincount(rows).max()
@@ -22,10 +25,30 @@ def panel_columns(table: Table, rest: list[int], rows: np.ndarray, *, spare: boo
     text = [j for j in labels[:20] if table.codes(j).max() < most]
     for candidates in (text, text + whole[:20]):
         keys = identifying(table, candidates, rows)
-        enough = not spare or len({*labels, *keys}) < len(rest)
+        enough = options.value or len({*labels, *keys}) < len(rest)
         if keys and enough and key_codes(table, keys).max() < most:
             return keys
-    return _useful(table, text, rows)
+    # Or else each name lasts a short while, as a customer does in a log of events.
+    brief = [j for j in labels[:20] if options.repeats == "error" and j not in text]
+    brief = [j for j in brief if 4 * table.codes(j).max() < 3 * len(rows)]
+    return identifying(table, text + brief, rows) or _useful(table, text, rows)
+
+
+def name_for(table: Table, key: int, rest: list[int], options: Options) -> int:
+    """The column that spells out the codes in ``key``, if one does and none is asked for by code."""
+    cells = table.texts(key)[factorize(table.codes(key))[0]].tolist()
+    asked = (re.split("[,:]", entry)[0] for entry in (*options.columns, *options.exclude))
+    if any(map(str.islower, "".join(cells))) or any(
+        fnmatch.filter(cells, a.upper()) for a in asked
+    ):
+        return key
+    coded = are_codes(cells) or re.search("(?i)code|fips|iso", table.names[key])
+    named = [j for j in rest if re.search("(?i)name|title|label", table.names[j])]
+    for j in (*named, *([key + 1] if coded else [])):
+        is_text = j in rest and j in table.other and any(map(str.islower, table.texts(j)[0]))
+        if is_text and np.array_equal(table.codes(j), table.codes(key)):
+            return j
+    return key
 
 
 def panels_of(

@@ -1,11 +1,13 @@
 """The layout of a table: time down the rows, across the header, or in a long list."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from cpbackend.inputs.dates import NotADateError, Times, is_date
-from cpbackend.inputs.time_axis import holds_dates, read_times
-from cpbackend.io.guess import find_time, is_across, numbered_headings
-from cpbackend.io.keys import identifying, key_names
+from cpbackend.inputs.time_axis import holds_dates, is_calendar, is_whole, read_times
+from cpbackend.io.guess import find_time, is_across, mixes_periods, numbered_headings
+from cpbackend.io.keys import identifying, key_names, name_for
 from cpbackend.io.long import pivot, repeats_often
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.options import Options
@@ -23,6 +25,8 @@ from cpbackend.io.roles import (
 )
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report
+from cpbackend.io.spread import read_positions
+from cpbackend.io.stacked import other_frequencies
 from cpbackend.io.table import Table, distinct
 
 
@@ -33,13 +37,13 @@ def arrange(table: Table, options: Options, report: Report) -> Grid:
     if options.time:
         time = tuple(find_names(table, options.time, "time"))
     else:
-        time = () if options.time == () or layout == "across" else find_time(table)
+        time = () if options.time == () or layout == "across" else find_time(table, options)
     if layout == "across" or (layout is None and not options.time and is_across(table, time)):
         return _across(table, options, report)
     times = None
     if time:
         table = _without_empty_rows(table, time)
-        times = _read_times(table, time, options)
+        table, times = _read_times(table, time, options, report)
     certain = layout == "long" or (layout is None and bool(options.panel or options.value))
     if times is None and certain:
         raise ValueError("A long table needs a column of times. Name it with time=NAME.")
@@ -70,10 +74,12 @@ def _down(
 
 def _across(table: Table, options: Options, report: Report) -> Grid:
     given = find_names(table, options.panel, "panel")
-    columns, times = _header_times(table, given, options)
+    columns, times = _header_times(table, given, options, report)
     rest = other_columns(table, columns)
+    rest = [j for j in rest if j in given or not (times and is_date(table.names[j]))]
     text = [j for j in rest if j in table.other] or [j for j in rest if j < min(columns, default=0)]
     keys = given or identifying(table, text, np.zeros(len(table.numbers), int)) or text[:1]
+    keys = given or [name_for(table, j, text, options) for j in keys]
     names = distinct(key_names(table, keys)) if keys else None
     if names is None and (options.columns or options.exclude):
         names = [f"row {row + 1}" for row in range(len(table.numbers))]
@@ -89,7 +95,7 @@ def _across(table: Table, options: Options, report: Report) -> Grid:
 
 
 def _header_times(
-    table: Table, given: list[int], options: Options
+    table: Table, given: list[int], options: Options, report: Report
 ) -> tuple[list[int], Times | None]:
     """The columns of values in a table with time across, and their times."""
     columns = [j for j, name in enumerate(table.names) if is_heading_date(name) and j not in given]
@@ -99,6 +105,8 @@ def _header_times(
         columns = [j for j in other_columns(table, given) if is_mostly_numbers(table, j)]
         labels = np.array([table.title(j) for j in columns], dtype=object)
         return columns, Times(labels, None) if any(table.names) else None
+    unwanted = other_frequencies(np.array(table.names)[columns], options, report)
+    columns = np.compress(~unwanted, columns).tolist()
     texts = [table.names[j] for j in columns]
     headings = np.array(texts, dtype=float if all(map(str.isdecimal, texts)) else object)
     try:
@@ -110,10 +118,26 @@ def _header_times(
         ) from None
 
 
-def _read_times(table: Table, time: tuple[int, ...], options: Options) -> Times:
-    columns = [table.column(j) for j in time]
+def _read_times(
+    table: Table, time: tuple[int, ...], options: Options, report: Report
+) -> tuple[Table, Times]:
+    """The rows of one frequency, and their times."""
+
+    def read(table: Table) -> Times:
+        names, columns = [table.names[j] for j in time], [table.column(j) for j in time]
+        if len(time) > 1 and is_whole(columns[1]) and not is_calendar(names[0], columns[0]):
+            return read_positions(table, *time[:2])
+        return read_times(names, columns, options.date_order)
+
+    if options.frequency is None and not mixes_periods(table.column(time[0])):
+        with suppress(NotADateError):
+            return table, read(table)
+    if len(time) == 1:
+        table = table.without(other_frequencies(table.texts(time[0]), options, report))
+        if time[0] in table.other and all(map(str.isdecimal, table.texts(time[0]))):
+            table.numbers[:, time[0]] = table.other.pop(time[0])
     try:
-        return read_times([table.names[j] for j in time], columns, options.date_order)
+        return table, read(table)
     except NotADateError as error:
         cell = " ".join(table.texts(j)[error.row] for j in time).replace("NaT", "")
         raise ValueError(

@@ -3,10 +3,11 @@
 import numpy as np
 
 from cpbackend.inputs.dates import Times
-from cpbackend.io.keys import key_names, panel_columns, panels_of
+from cpbackend.io.keys import key_names, name_for, panel_columns, panels_of
 from cpbackend.io.options import Options
 from cpbackend.io.roles import (
     Grid,
+    is_empty,
     not_panels,
     numbers_of,
     other_columns,
@@ -19,6 +20,8 @@ from cpbackend.io.source import Report, require_size
 from cpbackend.io.table import Table, count_distinct, distinct, factorize
 
 _VALUE_NAMES = ("value", "obs_value", "values", "val", "y")
+#: A panel of more cells than this is refused if under a hundredth of them have a value.
+_SPARSE_CELLS = 10**6
 
 
 def pivot(
@@ -35,7 +38,12 @@ def pivot(
     measures = find_names(table, options.value, "value")
     rest = other_columns(table, [*time, *measures])
     keys = find_names(table, options.panel, "panel")
-    keys = keys or panel_columns(table, rest, rows, spare=not measures)
+    if all(is_empty(table, j) or j in table.other for j in measures or rest):
+        for j in filter(lambda j: is_empty(table, j), measures or rest):
+            raise ValueError(f"Column {table.title(j)!r} is empty, so the table has no values.")
+    keys = keys or [
+        name_for(table, j, rest, options) for j in panel_columns(table, rest, rows, options)
+    ]
     if not keys and not certain:
         return None
     examples, panels = panels_of(table, keys, rows, report)
@@ -61,6 +69,14 @@ def pivot(
                 "first, last)."
             )
         first, rows = factorize(repeat * len(first) + rows)
+    size = len(first) * len(examples)
+    if size > max(_SPARSE_CELLS, 100 * len(rows)) and not (options.layout or options.columns):
+        raise ValueError(
+            f"The table is almost empty: its {len(rows):,} rows spread over {len(first):,} times "
+            f"and {len(examples):,} panels from {titles(table, keys)}, which have too few times in "
+            'common to share a change. Pass layout="down" with repeats="mean" (or sum) for one '
+            'series over all of them, or layout="long" to read it as it is.'
+        )
     require_size(8 * len(first) * len(names), options.max_bytes, "The table, by time and panel,")
     values = np.full((len(first), len(examples), len(measures)), np.nan)
     values[rows, panels] = numbers_of(table, measures)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cpbackend.inputs.arguments import choice, integer
-from cpbackend.inputs.dates import DATE_ORDERS
+from cpbackend.inputs.dates import DATE_ORDERS, FREQUENCIES
 
 LAYOUTS = ("down", "across", "long")
 REPEATS = ("error", "mean", "sum", "first", "last")
@@ -14,6 +14,8 @@ REPEATS = ("error", "mean", "sum", "first", "last")
 class Options:
     layout: str | None
     sheet: str | int | None
+    table: int | None
+    frequency: str | None
     time: tuple[str, ...] | None  #: empty if the file is said to have no time
     panel: tuple[str, ...]
     value: tuple[str, ...]
@@ -32,10 +34,12 @@ class Options:
     max_bytes: int
 
     def __post_init__(self) -> None:
-        for name, options in (("layout", LAYOUTS), ("decimal", ".,"), ("date_order", DATE_ORDERS)):
+        known = {"layout": LAYOUTS, "decimal": ".,", "date_order": DATE_ORDERS}
+        for name, options in (*known.items(), ("frequency", FREQUENCIES.values())):
             if getattr(self, name) is not None:
                 choice(getattr(self, name), name, tuple(options))
         choice(self.repeats, "repeats", REPEATS)
+        integer(1 if self.table is None else self.table, "table", 1)
         integer(self.skip_rows, "skip_rows")
         integer(self.max_bytes, "max_bytes", 1)
         if self.delimiter is not None and (

@@ -24,6 +24,9 @@ _TOTAL = re.compile(
 #: These could be the names of panels, but are no times.
 _SUMMARY = re.compile(r"(min|max)(imum)?\W*|st(d|dev|andard dev).*|count|n|range", re.IGNORECASE)
 _CREDIT = re.compile(r"(sources?|notes?|quelle|fuente|fonte) ?:|©|\(c\)|copyright", re.IGNORECASE)
+#: How a row opens that describes the series, and one that gives them their titles.
+_DETAIL = re.compile(r"(note|unit|source|release|update|code|\bid|frequency)s?\b", re.IGNORECASE)
+_TITLE = re.compile(r"(series )?(title|name|description)\W*", re.IGNORECASE)
 _DATE_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?|[2-5]\d{4}")
 
 
@@ -40,10 +43,11 @@ class _Profile(NamedTuple):
     lead: str  #: the kind of its first cell
     numbers: int
     filled: int
+    dated: bool  #: whether it is a date or a year with nothing but values
 
 
-def find_outline(rows: Sequence[Row]) -> Outline:
-    """The outline of rows, none of them blank."""
+def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> Outline:
+    """The outline of rows, none of them blank. ``spaced`` cells were split at every space."""
     ends = {*range(min(MARGIN, len(rows))), *range(max(len(rows) - MARGIN, 0), len(rows))}
     edge = min(next(j for j, cell in enumerate(rows[i]) if cell.strip()) for i in ends)
     profiles = {i: _profile(rows[i], edge) for i in sorted(ends)}
@@ -65,7 +69,9 @@ def find_outline(rows: Sequence[Row]) -> Outline:
             return profile.numbers > 0 and not is_remark(profile)
         if profile.lead == "missing":
             return profile.numbers > 0 or width == 1
-        return profile.lead == lead
+        return profile.lead == lead or (
+            profile.dated and profile.numbers > (profile.lead == "number")
+        )
 
     def is_footer(index: int) -> bool:
         profile, opening = profiles[index], "".join(rows[index][edge:][:1]).strip()
@@ -93,7 +99,11 @@ def find_outline(rows: Sequence[Row]) -> Outline:
     stop = len(rows)
     while stop - 1 > first and stop - 1 in profiles and is_footer(stop - 1):
         stop -= 1
-    header = _header(rows[max(first - 4, 0) : first], width)
+    above = rows[:first]
+    if spaced and first < len(rows):  # a title has more words than a table has names
+        fitting = [row for row in above if len(row) == len(rows[first])]
+        above = fitting or [r for r in above if len(r) < len(rows[first]) or time_role(r[0])]
+    header = _header([row for row in above if not _profile(row, edge).dated] or above, width)
     return Outline(header, first - (header is not None), first, stop)
 
 
@@ -113,7 +123,8 @@ def _kind(cell: str) -> str:
 def _profile(row: Row, edge: int) -> _Profile:
     cells = [cell for cell in sample(row[edge:]) if cell.strip()]
     lead = _kind(row[edge]) if len(row) > edge else "missing"
-    return _Profile(lead, sum(map(is_number, cells)), len(cells))
+    dated = len(row) > edge and is_date(row[edge]) and "text" not in map(_kind, cells)
+    return _Profile(lead, sum(map(is_number, cells)), len(cells), dated)
 
 
 def _is_footnote(row: Row) -> bool:
@@ -132,12 +143,8 @@ def _is_split_date(upper: Row, lower: Row) -> bool:
 
 def _stacked(upper: Row, lower: Row) -> list[str]:
     """Each heading behind that of its group, which is written above its first column."""
-    names, group = list(lower), ""
-    for j in range(1, len(lower)):
-        group = "".join(upper[j : j + 1]).strip() or group
-        if group and lower[j].strip():
-            names[j] = f"{group} {lower[j].strip()}"
-    return names
+    pairs = zip(*_unmerged([upper, lower]), strict=True)
+    return [f"{a} {b}" if j and a and b else b for j, (a, b) in enumerate(pairs)]
 
 
 def _is_spoilt_data(row: _Profile | None, above: _Profile | None, width: int) -> bool:
@@ -196,15 +203,10 @@ def is_time_header(row: Row) -> bool:
     return bool(even or (len(row) > len(cells) + 8 and is_monotone(numbers)))
 
 
-def _repeats_names(header: Row) -> bool:
-    names = list(filter(None, header))
-    return len(set(names)) < len(names)
-
-
 def _header(above: Sequence[Row], width: int) -> list[str] | None:
     """Of the rows above the body, the one that best tells the columns apart.
 
-    The others are titles, groups of columns and units.
+    The others are titles, groups of columns and units, and are joined to it where it needs them.
     """
 
     def merit(index: int) -> tuple[int, bool, bool, int]:
@@ -216,17 +218,54 @@ def _header(above: Sequence[Row], width: int) -> list[str] | None:
         return None
     if len(above) > 1 and _is_split_date(*above[-2:]):
         return _stacked(*above[-2:])
-    best = max(range(len(above)), key=merit)
+    best = max(range(len(above))[-4:], key=merit)
     if is_time_header(above[-1]):
         best = len(above) - 1
-    if 2 * sum(bool(cell.strip()) for cell in sample(above[best])) < width:
+    elif _DETAIL.search(above[best][0]):
+        titled = (i for i, row in enumerate(above) if _TITLE.fullmatch(row[0]))
+        best = next((i for i in titled if merit(i)[0] >= merit(best)[0] - 1), best)
+    header = _joined(above[max(best - 5, 0) : best + 6], min(best, 5))
+    if 2 * sum(bool(cell.strip()) for cell in sample(header)) < width:
         return None
-    header = list(above[best])
-    if best and _repeats_names(header):
-        grouped = _stacked(above[best - 1], header)
-        header = header if _repeats_names(grouped) else grouped
     header[0] = header[0].removeprefix("#")  # as numpy.savetxt writes
     for other in above[best + 1 :]:  # pandas puts the name of the index on a row of its own
         if other[0].strip() and not "".join(other[1:]).strip() and mentions_time(other[0]):
             header[0] = other[0]
     return header
+
+
+def _joined(rows: Sequence[Row], best: int) -> list[str]:
+    """The names in row ``best``. The nearest rows fill its blanks and tell its repeats apart."""
+    if len(rows) == 1 or (_faults(rows[best]) == (0, 0) and len(rows[best]) >= len(rows[-1])):
+        return list(rows[best])
+    levels = _unmerged(rows)
+    names = levels[best]
+    for k in (*reversed(range(best)), *range(best + 1, len(rows))):
+        pairs = list(zip(names, levels[k], strict=True))
+        if k < best and not any(levels[k][1:]):  # a title
+            continue
+        filled = [name or other for name, other in pairs]
+        joined = [
+            " ".join((other, name) if k < best else (name, other))
+            if j and name and other not in ("", name) and not time_role(name)
+            else filled[j]
+            for j, (name, other) in enumerate(pairs)
+        ]
+        names = min(names, filled, joined, key=_faults)
+    return names
+
+
+def _faults(names: Row) -> tuple[int, int]:
+    """The number of columns that have no name of their own, and of those that have none."""
+    return len(names[1:]) - len(set(names[1:]) - {""}), names[1:].count("")
+
+
+def _unmerged(rows: Sequence[Row]) -> list[list[str]]:
+    """Headings repeated over the columns below them, as far as the next that stands as high."""
+    size = max(len(row) for row in rows)
+    levels = [[cell.strip() for cell in row] + [""] * (size - len(row)) for row in rows]
+    for j in range(2, size):
+        written = [k for k, level in enumerate(levels) if level[j]]
+        for level in levels[: min(written, default=0)]:
+            level[j] = level[j - 1]
+    return levels

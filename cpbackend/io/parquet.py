@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cpbackend.inputs.dates import parts_of_years
+from cpbackend.inputs.time_axis import mentions_time
 from cpbackend.io.numbers import NumberStyle
 from cpbackend.io.options import Options
 from cpbackend.io.source import import_reader, reading, require_expansion, require_size
@@ -55,6 +56,8 @@ def _set_arrow_column(table: Table, index: int, column: Any, field: Any) -> None
     elif types.is_timestamp(kind) or types.is_date(kind):
         zoned = getattr(kind, "tz", None)
         table.other[index] = (compute.local_timestamp(column) if zoned else column).to_numpy()
+    elif types.is_int64(kind) and mentions_time(field.name) and (column[0].as_py() or 0) > 5e17:
+        table.other[index] = column.cast(pa.timestamp("ns")).to_numpy()  # too long for a float
     elif any(is_kind(kind) for is_kind in numeric):
         table.numbers[:, index] = column.cast(pa.float64(), safe=False).to_numpy()
     elif types.is_dictionary(kind):

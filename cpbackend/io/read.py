@@ -10,6 +10,7 @@ import numpy as np
 from cpbackend.backend.host import host_array
 from cpbackend.inputs.dates import Times
 from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.inputs.memory import ran_out
 from cpbackend.inputs.time_axis import read_times
 from cpbackend.io.excel import read_excel
 from cpbackend.io.gaps import without_codes, without_empty
@@ -22,6 +23,7 @@ from cpbackend.io.roles import Grid
 from cpbackend.io.selection import select_names, select_period
 from cpbackend.io.source import (
     MAX_BYTES,
+    TOO_LARGE,
     Report,
     choose_part,
     counted,
@@ -40,6 +42,8 @@ def read_panel(
     *,
     layout: str | None = None,
     sheet: str | int | None = None,
+    table: int | None = None,
+    frequency: str | None = None,
     time: Names = None,
     panel: Names = None,
     value: Names = None,
@@ -70,6 +74,10 @@ def read_panel(
         Time down the rows, time across the header, or a row for each time and panel.
     sheet : str or int, optional
         The sheet of a workbook, array of a .npz file or member of a ZIP file; numbered from 1.
+    table : int, optional
+        Which of several tables in a text file or sheet, numbered from 1.
+    frequency : {"annual", "half-yearly", "quarterly", "monthly", "weekly", "daily"}, optional
+        Which times to keep where periods of several lengths are mixed; by default the commonest.
     time : str or list of str, optional
         The column of times, or those of year and month. "none" if there is no such column.
     panel, value : str or list of str, optional
@@ -117,6 +125,8 @@ def read_panel(
     options = Options(
         layout=layout,
         sheet=sheet,
+        table=table,
+        frequency=frequency,
         time=None if time is None else () if _names(time) == ("none",) else _names(time),
         panel=_names(panel),
         value=_names(value),
@@ -135,10 +145,13 @@ def read_panel(
         max_bytes=max_bytes,
     )
     report = report or (lambda sentence: None)
-    grid = without_codes(_read_source(path, options, report), options, report)
-    grid = in_time_order(grid, options, report)
-    period = select_period(grid.times, len(grid.values), options)
-    return _labelled(without_empty(grid, period, report), report)
+    try:
+        grid = without_codes(_read_source(path, options, report), options, report)
+        grid = in_time_order(grid, options, report)
+        period = select_period(grid.times, len(grid.values), options)
+        return _labelled(without_empty(grid, period, report), report)
+    except MemoryError as error:
+        raise ran_out(error, "Reading the file", TOO_LARGE) from None
 
 
 def _names(names: Any) -> tuple[str, ...]:

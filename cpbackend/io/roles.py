@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cpbackend.inputs.dates import Times
-from cpbackend.inputs.time_axis import LEADING, is_monotone, is_whole, time_role, time_roles
+from cpbackend.inputs.time_axis import (
+    LEADING,
+    are_years,
+    is_monotone,
+    is_whole,
+    time_role,
+    time_roles,
+)
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.source import Report, counted, listed
 from cpbackend.io.table import Table, are_codes
@@ -65,9 +72,14 @@ def not_panels(table: Table, columns: list[int]) -> list[int]:
             return is_label(table, j)
         if time_role(table.names[j]) not in (None, "time"):
             return is_whole(table.column(j))
-        name = table.names[j].lower()
-        if j < LEADING and name and (name in INDEX_NAMES or time_role(name.split()[-1])):
-            return is_monotone(table.column(j))
+        name, column = table.names[j].lower(), table.column(j)
+        years = (year for year in map(table.column, range(min(j, 3))) if are_years(year))
+        if any((np.floor(column) == year).all() for year in years):  # a decimal year
+            return True
+        if name in ("start", "end") or (
+            name and (name in INDEX_NAMES or time_role(name.split()[-1]))
+        ):
+            return j < LEADING and is_monotone(column)
         return j == 0 and counts_rows(table, j)
 
     suspects = {*table.other, *time_roles(table.names), *range(LEADING)}
@@ -120,12 +132,18 @@ def numbers_of(table: Table, columns: list[int]) -> np.ndarray:
             raise ValueError(
                 f"Column {table.title(j)!r} holds {cells[row][:60]!r} at {table.place(row)}, which "
                 f"is not a number with the decimal mark {table.style.decimal!r}. Mend it, or pass "
-                "na=TEXT if it means missing, exclude=NAME to leave the panel out, or decimal=C."
+                f"{_remedy(cells[row].strip(), table.style.decimal)}."
             )
         table.numbers[:, j] = numbers
     if columns == list(range(columns[0], columns[-1] + 1)):
         return table.numbers[:, columns[0] : columns[-1] + 1]
     return table.numbers[:, columns]
+
+
+def _remedy(cell: str, decimal: str) -> str:
+    if is_number(cell):
+        return f'decimal="{"," if decimal == "." else "."}" if all numbers are written so'
+    return f'na="{cell[:60]}" if it means missing, or exclude=NAME to leave the panel out'
 
 
 def titles(table: Table, columns: Sequence[int]) -> str:

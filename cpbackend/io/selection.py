@@ -70,9 +70,8 @@ def select_period(times: Times | None, count: int, options: Options) -> slice:
 def _rows_of(times: Times, bound: Any, option: str, options: Options) -> slice:
     """The rows that lie within one time, such as the months of "2008"."""
     text, keys = str(bound).strip(), times.keys
-    if keys is None or keys.dtype.kind == "M":
-        for row in np.flatnonzero(times.labels == text) if times.labels.dtype.kind in "OU" else ():
-            return slice(row, row + 1)
+    for row in np.flatnonzero(times.labels == text) if times.labels.dtype.kind in "OU" else ():
+        return slice(row, row + 1)
     try:
         if keys is None:
             raise NotADateError(0)
@@ -85,5 +84,5 @@ def _rows_of(times: Times, bound: Any, option: str, options: Options) -> slice:
         ) from None
     assert period is not None
     following = (period.astype(np.int64) + 1).astype(period.dtype)
-    edges = np.concatenate([period, following]).astype("M8[us]")
-    return slice(*keys.astype("M8[us]").searchsorted(edges))
+    unit = "M8[ns]" if keys.dtype == period.dtype == "M8[ns]" else "M8[us]"
+    return slice(*keys.astype(unit).searchsorted(np.concatenate([period, following]).astype(unit)))

@@ -16,8 +16,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from cpbackend.inputs.arguments import require_memory
+
 #: The default limit on a file's size, and on the size of its numbers in memory.
 MAX_BYTES = 10**9
+TOO_LARGE = "Split the file, or save its numbers as .npy or Zarr, which can be streamed."
 #: What a row costs in memory, however short, when it is read cell by cell.
 ROW_BYTES = 100
 #: Tables of measurements shrink some tenfold when compressed, and bombs a thousandfold.
@@ -41,7 +44,9 @@ _MARKS = (
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def require_size(size: float, limit: int, what: str) -> None:
+def require_size(size: float, limit: int, what: str, *, held: bool = False) -> None:
+    """Refuse a size past the user's limit or, unless it is ``held`` already, past the memory."""
+    require_memory(0 if held else size, what, TOO_LARGE)
     if size > limit:
         raise ValueError(
             f"{what} is past the size limit of {limit / 1e6:,g} MB. If the file is sound, raise "
@@ -51,7 +56,8 @@ def require_size(size: float, limit: int, what: str) -> None:
 
 def require_expansion(size: int, packed: int, limit: int) -> None:
     """Refuse ``packed`` bytes that unpack to a ``size`` past the limit, or as only a bomb does."""
-    require_size(size, min(limit, max(limit // 20, _MAX_RATIO * packed)), "The unpacked file")
+    limit = min(limit, max(limit // 20, _MAX_RATIO * packed))
+    require_size(size, limit, "The unpacked file", held=True)
 
 
 def map_text(file: IO[bytes]) -> mmap.mmap | None:
@@ -67,7 +73,9 @@ def map_text(file: IO[bytes]) -> mmap.mmap | None:
 def read_bytes(stream: IO[Any], size: int, limit: int) -> bytes:
     """All of a stream of about ``size`` bytes, decompressed if need be."""
     require_size(size, limit, "The file")
-    data = _drain(stream, size + 1, lambda total: require_size(total, limit, "The input"))
+    data = _drain(
+        stream, size + 1, lambda total: require_size(total, limit, "The input", held=True)
+    )
     for magic, decompress in _DECOMPRESSORS.items():
         if re.sub(b"^BZh[1-9]", b"BZh9", data[:10]).startswith(magic):
             return _decompressed(io.BytesIO(data), decompress, limit)
@@ -116,6 +124,8 @@ def reading(kind: str) -> Iterator[None]:
     """These libraries raise errors of every type on a damaged file."""
     try:
         yield
+    except MemoryError:
+        raise
     except Exception as error:
         raise ValueError(f"The file is damaged, or is no {kind} file ({error}).") from error
 

@@ -9,10 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
+from cpbackend.io.comments import uncommented
 from cpbackend.io.numbers import NumberStyle, decimal_mark, is_missing, is_number
 from cpbackend.io.options import Options
 from cpbackend.io.outline import Outline, Row, find_outline, sample
 from cpbackend.io.source import Report, counted, require_size
+from cpbackend.io.stacked import one_table
 
 #: Digits that are a label and no quantity: 01001, the month 03.2020, or too many for a float.
 _CODE = re.compile(r"0\d+|0\d\.(19|20)\d\d|\d{16,}")
@@ -139,11 +141,11 @@ def is_blank(row: Row) -> bool:
     return not any(cell.strip() for cell in row)
 
 
-def outline_of(rows: Sequence[Row], options: Options) -> Outline:
+def outline_of(rows: Sequence[Row], options: Options, delimiter: str | None) -> Outline:
     """The outline of rows, with the header that the user asked for if any."""
     if not rows:
         raise ValueError("The file is empty.")
-    outline = find_outline(rows)
+    outline = find_outline(rows, spaced=delimiter == " ")
     if options.header is None:
         return outline
     if options.header:
@@ -174,15 +176,15 @@ def from_rows(
     rows: list[list[str]], lines: list[int], options: Options, report: Report, delimiter: str | None
 ) -> Table:
     """The table in rows of cells, none blank, from the given lines of a file or a sheet."""
-    outline = outline_of(rows, options)
+    kept = uncommented(rows, delimiter, bool(options.header), report)
+    rows, lines = [rows[i] for i in kept], [lines[i] for i in kept]
+    kept = one_table(rows, lines, options, report)
+    rows, lines = [rows[i] for i in kept], [lines[i] for i in kept]
+    outline = outline_of(rows, options, delimiter)
     report_outline(outline, rows[outline.stop :], report)
     # Titles and header may come again on each printed page. A header of numbers could be data.
-    above = [row for row in rows[: outline.first][-4:] if not all(map(_is_value, sample(row)))]
-    kept = [
-        i
-        for i in range(outline.first, outline.stop)
-        if rows[i] not in above and not (rows[i][0].startswith("#") and _is_comment(rows[i]))
-    ]
+    above = [row for row in rows[: outline.first][-8:] if not all(map(_is_value, sample(row)))]
+    kept = [i for i in range(outline.first, outline.stop) if rows[i] not in above]
     if not kept:
         raise ValueError("The file has a header but no rows of data.")
     body, word = [rows[i] for i in kept], "row" if delimiter is None else "line"
@@ -206,10 +208,6 @@ def from_rows(
 
 def _is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
-
-
-def _is_comment(row: Row) -> bool:
-    return not is_missing(row[0]) and not any(map(is_number, row[1:]))
 
 
 def set_column(table: Table, index: int, cells: Sequence[str] | np.ndarray) -> None:
