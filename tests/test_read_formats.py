@@ -133,7 +133,7 @@ def test_the_size_limit_holds_for_every_format():
         (saved(np.savez_compressed, np.zeros(10**6)), {}),
         (saved(pl.DataFrame({"a": np.zeros(10**6)}).write_parquet), {}),
         (as_xlsx([{"A": 1, "XFD": 1}] * 20), {}),
-        (scattered, {"panel": "k"}),
+        (scattered, {"panel": "k", "layout": "long"}),
     ):
         with pytest.raises(ValueError, match=r"size limit.*max_bytes"):
             read(content, max_bytes=10**6, **options)

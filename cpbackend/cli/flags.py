@@ -43,7 +43,7 @@ def _names(help: str) -> dict[str, Any]:
 PICKING: Flags = {
     "sheet": _flag("the sheet, or array of a .npz file, by name or number", "NAME"),
     "table": _flag("which of several tables in the file or sheet, from 1", "N", type=int),
-    "frequency": _flag("which of mixed periods to keep", choices=tuple(FREQUENCIES.values())),
+    "frequency": _flag("which of mixed periods to keep", choices=FREQUENCIES),
     "columns": _names("keep these panels: a name, a list with commas, or a pattern like 'CA_*'"),
     "exclude": _names("leave out these panels"),
     "start": _flag("the first time to keep, such as 2008 or 2008-09-15", "TIME"),

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-#: The name of each length of period that a date may be written in.
-FREQUENCIES = dict(
-    year="annual", H="half-yearly", Q="quarterly", month="monthly", W="weekly", day="daily"
-)
+#: The lengths of period that a date may be written in.
+FREQUENCIES = ("annual", "half-yearly", "quarterly", "monthly", "weekly", "daily")
+_PERIODS = ("year", "H", "Q", "month", "W", "day")
 
 _DAY = np.timedelta64(1, "D")
 
@@ -123,7 +122,7 @@ def frequency_of(text: str) -> str:
     """One of `FREQUENCIES` for a date, even as yyyymm or yyyymmdd, and "" for any other text."""
     text = re.sub(r"^(\d{4})(0[1-9]|1[0-2])(\d\d)?$", r"\1-\2-\3", text.strip()).rstrip("-")
     found = _form(text.translate(_DIGITS)) if is_date(text) else None
-    return FREQUENCIES[found[0]] if found else ""
+    return FREQUENCIES[_PERIODS.index(found[0])] if found else ""
 
 
 def parse_dates(texts: Sequence[str] | np.ndarray, order: str | None = None) -> Times:
@@ -225,10 +224,7 @@ def _read_fields(texts: Sequence[str] | np.ndarray) -> tuple[str, Fields, bool]:
 
 
 def _full_years(year: np.ndarray) -> np.ndarray:
-    """Give two-digit years the centuries that keep them together and end them before 2060.
-
-    As in a spreadsheet, the first of them is no later than 2029.
-    """
+    """Centuries that keep two-digit years together, start them by 2029 and end them by 2059."""
     short = year < 100
     if not short.any():
         return year
@@ -248,9 +244,7 @@ def _moments(fields: Fields, year: np.ndarray, month: np.ndarray, day: np.ndarra
     hour = np.where(noon == 0, hour, hour % 12 + 12 * (noon > 0))
     nano = ((hour * 60 + minute) * 60 + second) * 10**9 + fields["fraction"]
     fine = (nano % 1000).any() and year.min() > 1677 and year.max() < 2262  # the range of M8[ns]
-    labels = coarsest(
-        days.labels + (nano.astype("m8[ns]") if fine else (nano // 1000).astype("m8[us]"))
-    )
+    labels = coarsest(days.labels + nano.astype("m8[ns]").astype("m8[ns]" if fine else "m8[us]"))
     # Labels keep the local clock. Offsets only order the hour that repeats when clocks go back.
     offset = fields["sign"] * (fields["zone_hour"] * 60 + fields["zone_minute"])
     offset = np.where(fields["sign"] == 0, 60 * fields["summer"], offset)

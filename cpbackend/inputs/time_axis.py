@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from datetime import date
+from functools import cache
 from itertools import compress, count
 from typing import Any
 
@@ -67,7 +68,7 @@ def time_columns(names: Sequence[Any], column: Column, other: Collection[int]) -
     """
     named = time_roles(names)
     roles = {role: index for index, role in reversed(named.items())}
-    year = _part_numbers(column(roles["year"])) if "year" in roles else None
+    year = part_numbers(column(roles["year"])) if "year" in roles else None
     year = year if year is not None and is_whole(year) else None
     dated = [index for index in other if holds_dates(column(index))]
     clocks = [index for index in other if _mostly(_CLOCK.fullmatch, column(index))]
@@ -105,8 +106,8 @@ def read_times(names: Sequence[Any], columns: Sequence[np.ndarray], order: str |
     first = columns[0]
     if len(columns) > 1 and (time_role(names[0]) == "year" or are_years(first)):
         return _from_parts(names, columns)
-    if len(columns) > 1 and columns[1].dtype.kind in "iuf":
-        return _with_clock(read_times(names[:1], [first], order), columns[1:])
+    if len(columns) > 1 and str(columns[1][0]).removesuffix(".0").isdecimal():
+        return _with_clock(read_times(names[:1], [first], order), [*map(part_numbers, columns[1:])])
     if len(columns) > 1:
         days = coarsest(first).astype(str) if first.dtype.kind == "M" else first
         return parse_dates([f"{d} {t}" for d, t in zip(days, columns[1], strict=True)], order)
@@ -155,16 +156,6 @@ def are_years(values: np.ndarray) -> bool:
     return values.dtype.kind in "iuf" and _within(values, 1500, 2201) and is_whole(values)
 
 
-def is_calendar(name: Any, values: np.ndarray) -> bool:
-    """Whether a column holds years or dates, in any spelling."""
-    numeric = values.dtype.kind in "iuf"
-    return (
-        bool(time_role(name))
-        or are_years(values)
-        or (looks_dated if numeric else holds_dates)(values)
-    )
-
-
 def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
     """Two rows with the same key, if there are any."""
     order = np.argsort(keys, kind="stable")
@@ -200,7 +191,7 @@ def _is_part_of_year(values: np.ndarray, role: str) -> bool:
     return role == "week" or _mostly(re.compile(r"[MQ]\d\d?").fullmatch, values)
 
 
-def _part_numbers(values: np.ndarray) -> np.ndarray:
+def part_numbers(values: np.ndarray) -> np.ndarray:
     """Numbers from cells such as 3, "03", "M03", "Q3" or "March"; NaN for any other."""
     if values.dtype.kind in "iuf":
         return values
@@ -210,19 +201,19 @@ def _part_numbers(values: np.ndarray) -> np.ndarray:
         digits = text.lstrip("mqw")
         return MONTHS.get(text, int(digits) if digits.isdecimal() else np.nan)
 
-    return np.array([number(cell) for cell in values], dtype=float)
+    return np.array(list(map(cache(number), values.tolist())), dtype=float)
 
 
 def _from_parts(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Times:
-    numbers = np.stack([_part_numbers(column) for column in columns])
+    numbers = np.stack([part_numbers(column) for column in columns])
     if (broken := (~np.isfinite(numbers) | (numbers != numbers.round())).any(axis=0)).any():
         raise NotADateError(int(np.argmax(broken)))
     year, part, *finer = numbers.astype(np.int64)
     name, top = str(names[1]).lower(), part.max()
     role = time_role(name) or {"q": "quarter", "wk": "week"}.get(name)
-    if role is None and not finer and not name.startswith("m"):  # its values must tell
-        role = "day" if top > 53 or "d" in name else "week" if top > 12 else None
-        role = "quarter" if top == 4 and np.ptp(year) > 0 and role is None else role
+    if role is None and not name.startswith("m") and (top > 53 or not finer):  # the values tell
+        role = "day" if top > 53 or "d" in name else "week" if top > 12 else "month"
+        role = "quarter" if (role, top) == ("month", 4) and np.ptp(year) > 0 else role
     if role == "week":
         return parts_of_years(year, part, "W")
     if role == "quarter" or str(columns[1][0]).startswith("Q"):
@@ -250,7 +241,7 @@ def _from_numbers(name: Any, values: np.ndarray) -> Times:
         values = values.astype(np.int64)
         if (packed := _packed(values)) is not None:
             return packed
-        if _within(values, 1500, 2201):
+        if are_years(values):
             return years(values)
     for unit, second in (("s", 1), ("ms", 1000)):
         if whole and mentions_time(name) and _within(values, 5e8 * second, 4e9 * second):

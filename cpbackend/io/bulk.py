@@ -24,7 +24,6 @@ from cpbackend.io.table import (
     outline_of,
     report_outline,
     set_column,
-    set_words,
 )
 
 #: Below this many bytes, reading cell by cell takes no time to speak of.
@@ -91,10 +90,8 @@ def read_bulk(
             table.other[index] = cells
         elif outline.header and names[index] and (cells == names[index]).any():
             return None  # the header is repeated
-        elif isinstance(column, Words):
-            set_words(table, index, *column)
         else:
-            set_column(table, index, cells)
+            set_column(table, index, *(column if isinstance(column, Words) else [cells]))
     for sentence in said:
         report(sentence)
     report_outline(outline, rows[outline.stop :], report)

@@ -9,7 +9,7 @@ from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.outline import is_time_header, sample
 from cpbackend.io.source import Report, counted
 
-MARK = re.compile(r"(?:[#%!;*]+|//+|--+(?![\d.])) *")
+MARK = re.compile(r"(?:[#%!;*]++|//++|--++(?![\d.])) *+")
 
 
 def uncommented(

@@ -18,7 +18,6 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 #: Stands for the delimiter of a file with one column.
 NO_DELIMITER = "\x1f"
 _SAMPLE_BYTES = 2**22
-_COMMENTS = re.compile(rf"(?:[ \r]*\n| *{MARK.pattern}.*\n)+")
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -73,9 +72,9 @@ def skip_lines(data: Bytes, count: int) -> int:
 def split_rows(data: bytes, delimiter: str, skipped: int = 0) -> tuple[list[list[str]], list[int]]:
     """The rows that are not blank, and the line on which each ends."""
     text = data.decode()
-    if (opening := _COMMENTS.match(text)) and opening[0].count('"'):  # they need not be paired
-        lines = (x.replace('"', "'" if x.count('"') % 2 else '"') for x in opening[0].split("\n"))
-        text = "\n".join(lines) + text[opening.end() :]
+    if '"' in text:  # one that a comment leaves open must not swallow the next lines
+        opened = rf'(?m)^( *{MARK.pattern}[^\n]*{re.escape(delimiter)})"(?=[^"\n]*$)'
+        text = re.sub(opened, r"\1", text)
     try:
         return _split(text, delimiter, skipped, strict=True)
     except _StrayQuoteError:  # such as a space after a closing quote

@@ -100,7 +100,7 @@ def _sheet_cells(sheet: Any, options: Options) -> tuple[list[tuple[Any, ...]], l
             if line > options.skip_rows and not is_blank([str(c) for c in row if c is not None]):
                 rows.append(row)
                 lines.append(line)
-    require_size(size, options.max_bytes, "The sheet", held=True)
+    require_size(size, options.max_bytes, "The sheet")
     return rows, lines
 
 

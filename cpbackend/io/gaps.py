@@ -10,10 +10,8 @@ from cpbackend.io.options import Options
 from cpbackend.io.roles import Grid
 from cpbackend.io.source import Report, counted, listed
 
-#: Numbers that loggers and old formats write for "missing".
-_USUAL_CODES = (-99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
-#: Others, which count if they recur far from all else: nines, the ends of integers, round negatives.
-_POSSIBLE_CODES = re.compile(r"-?(9*0?\.?99+|999*\.9|3276[78]|65535)|-(\d)\2*0*")
+#: Numbers that loggers and old formats write for "missing". The first kind is seldom anything else.
+_CODES = re.compile(r"(-999+(\.9+)?|-99\.99)|-?(9*0?\.?99+|99+\.9|3276[78]|65535)|-(\d)\4*0*")
 
 
 def without_codes(grid: Grid, options: Options, report: Report) -> Grid:
@@ -22,16 +20,14 @@ def without_codes(grid: Grid, options: Options, report: Report) -> Grid:
     if codes := number_codes(options.na):
         stored = np.array(codes, np.promote_types(values.dtype, np.float32))
         values = np.where(np.isin(values, stored), np.nan, values)
-    lows, highs = np.fmin.reduce(values), np.fmax.reduce(values)
-    found = {float(low) for low in _USUAL_CODES if low == np.fmin.reduce(lows)}
-    for ends in (lows, highs):
-        for j in np.flatnonzero(ends == np.round(ends.astype(float), 2))[:200]:
-            if _POSSIBLE_CODES.fullmatch(f"{ends[j]:.15g}") and _stands_apart(
-                values[:, j], ends[j]
-            ):
-                found.add(float(ends[j]))
-    for code in sorted(found):
-        report(f"The value {code:.15g} may stand for missing. If it does, pass na={code:.15g}.")
+    found = set()
+    for ends in (np.fmin.reduce(values), np.fmax.reduce(values)):
+        for j in {np.argmin(np.nan_to_num(ends)), *range(0, len(ends), len(ends) // 200 + 1)}:
+            code = _CODES.fullmatch(str(ends[j]).removesuffix(".0"))
+            if code and (code[1] or _stands_apart(values[:, j], ends[j])):
+                found.add(code[0])
+    for text in sorted(found):
+        report(f"The value {text} may stand for missing. If it does, pass na={text}.")
     return grid._replace(values=values)
 
 

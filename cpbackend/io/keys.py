@@ -29,25 +29,22 @@ def panel_columns(table: Table, rest: list[int], rows: np.ndarray, options: Opti
         if keys and enough and key_codes(table, keys).max() < most:
             return keys
     # Or else each name lasts a short while, as a customer does in a log of events.
-    brief = [j for j in labels[:20] if options.repeats == "error" and j not in text]
-    brief = [j for j in brief if 4 * table.codes(j).max() < 3 * len(rows)]
-    return identifying(table, text + brief, rows) or _useful(table, text, rows)
+    brief = [j for j in labels[:20] if 4 * table.codes(j).max() < 3 * len(rows)]
+    keys = identifying(table, brief, rows) if options.repeats == "error" else []
+    return keys or _useful(table, text, rows)
 
 
 def name_for(table: Table, key: int, rest: list[int], options: Options) -> int:
-    """The column that spells out the codes in ``key``, if one does and none is asked for by code."""
-    cells = table.texts(key)[factorize(table.codes(key))[0]].tolist()
-    asked = (re.split("[,:]", entry)[0] for entry in (*options.columns, *options.exclude))
-    if any(map(str.islower, "".join(cells))) or any(
-        fnmatch.filter(cells, a.upper()) for a in asked
-    ):
-        return key
-    coded = are_codes(cells) or re.search("(?i)code|fips|iso", table.names[key])
-    named = [j for j in rest if re.search("(?i)name|title|label", table.names[j])]
-    for j in (*named, *([key + 1] if coded else [])):
-        is_text = j in rest and j in table.other and any(map(str.islower, table.texts(j)[0]))
-        if is_text and np.array_equal(table.codes(j), table.codes(key)):
-            return j
+    """The column that spells out the codes in ``key``, unless panels are picked by their codes."""
+    first = str(table.column(key)[0])
+    coded = re.search("(?i)code|fips|iso", table.names[key]) or are_codes([first])
+    for j in rest if first == first.upper() else ():
+        titled = re.search("(?i)name|title|label", table.names[j]) or (coded and j == key + 1)
+        if titled and j != key and is_label(table, j) and not are_codes([str(table.column(j)[0])]):
+            asked = [re.split("[,:]", x)[0].upper() for x in options.columns + options.exclude]
+            picked = any(fnmatch.filter(set(table.texts(key)), name) for name in asked)
+            if not picked and np.array_equal(table.codes(j), table.codes(key)):
+                return j
     return key
 
 

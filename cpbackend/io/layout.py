@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from cpbackend.inputs.dates import NotADateError, Times, is_date
-from cpbackend.inputs.time_axis import holds_dates, is_calendar, is_whole, read_times
+from cpbackend.inputs.dates import NotADateError, Times, frequency_of, is_date
+from cpbackend.inputs.time_axis import holds_dates, is_whole, read_times
 from cpbackend.io.guess import find_time, is_across, mixes_periods, numbered_headings
 from cpbackend.io.keys import identifying, key_names, name_for
 from cpbackend.io.long import pivot, repeats_often
@@ -16,6 +16,7 @@ from cpbackend.io.roles import (
     Grid,
     fill_down,
     is_mostly_numbers,
+    names_time,
     not_panels,
     numbers_of,
     other_columns,
@@ -125,7 +126,8 @@ def _read_times(
 
     def read(table: Table) -> Times:
         names, columns = [table.names[j] for j in time], [table.column(j) for j in time]
-        if len(time) > 1 and is_whole(columns[1]) and not is_calendar(names[0], columns[0]):
+        dated = names_time(table, time[0]) or frequency_of(str(columns[0][0]).removesuffix(".0"))
+        if len(time) > 1 and is_whole(columns[1]) and not (dated or holds_dates(columns[0])):
             return read_positions(table, *time[:2])
         return read_times(names, columns, options.date_order)
 
@@ -134,8 +136,6 @@ def _read_times(
             return table, read(table)
     if len(time) == 1:
         table = table.without(other_frequencies(table.texts(time[0]), options, report))
-        if time[0] in table.other and all(map(str.isdecimal, table.texts(time[0]))):
-            table.numbers[:, time[0]] = table.other.pop(time[0])
     try:
         return table, read(table)
     except NotADateError as error:

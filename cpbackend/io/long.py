@@ -7,7 +7,6 @@ from cpbackend.io.keys import key_names, name_for, panel_columns, panels_of
 from cpbackend.io.options import Options
 from cpbackend.io.roles import (
     Grid,
-    is_empty,
     not_panels,
     numbers_of,
     other_columns,
@@ -38,12 +37,8 @@ def pivot(
     measures = find_names(table, options.value, "value")
     rest = other_columns(table, [*time, *measures])
     keys = find_names(table, options.panel, "panel")
-    if all(is_empty(table, j) or j in table.other for j in measures or rest):
-        for j in filter(lambda j: is_empty(table, j), measures or rest):
-            raise ValueError(f"Column {table.title(j)!r} is empty, so the table has no values.")
-    keys = keys or [
-        name_for(table, j, rest, options) for j in panel_columns(table, rest, rows, options)
-    ]
+    found = [] if keys else panel_columns(table, rest, rows, options)
+    keys = keys or [name_for(table, j, rest, options) for j in found]
     if not keys and not certain:
         return None
     examples, panels = panels_of(table, keys, rows, report)

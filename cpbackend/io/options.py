@@ -35,7 +35,7 @@ class Options:
 
     def __post_init__(self) -> None:
         known = {"layout": LAYOUTS, "decimal": ".,", "date_order": DATE_ORDERS}
-        for name, options in (*known.items(), ("frequency", FREQUENCIES.values())):
+        for name, options in (*known.items(), ("frequency", FREQUENCIES)):
             if getattr(self, name) is not None:
                 choice(getattr(self, name), name, tuple(options))
         choice(self.repeats, "repeats", REPEATS)

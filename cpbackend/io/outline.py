@@ -69,9 +69,8 @@ def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> Outline:
             return profile.numbers > 0 and not is_remark(profile)
         if profile.lead == "missing":
             return profile.numbers > 0 or width == 1
-        return profile.lead == lead or (
-            profile.dated and profile.numbers > (profile.lead == "number")
-        )
+        has_value = profile.numbers > (profile.lead == "number")
+        return profile.lead == lead or (profile.dated and has_value)  # years may stand by months
 
     def is_footer(index: int) -> bool:
         profile, opening = profiles[index], "".join(rows[index][edge:][:1]).strip()

@@ -122,28 +122,10 @@ def read_panel(
     >>> panel.names, cpb.locate(panel).labels
     (['Nord', 'Süd'], [2023])
     """
-    options = Options(
-        layout=layout,
-        sheet=sheet,
-        table=table,
-        frequency=frequency,
-        time=None if time is None else () if _names(time) == ("none",) else _names(time),
-        panel=_names(panel),
-        value=_names(value),
-        columns=_names(columns),
-        exclude=_names(exclude),
-        start=start,
-        end=end,
-        repeats=repeats,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        date_order=date_order,
-        na=_names(na),
-        header=header,
-        skip_rows=skip_rows,
-        max_bytes=max_bytes,
-    )
+    given = {name: option for name, option in locals().items() if name not in ("path", "report")}
+    given |= {name: _names(given[name]) for name in ("panel", "value", "columns", "exclude", "na")}
+    given["time"] = None if time is None else () if _names(time) == ("none",) else _names(time)
+    options = Options(**given)
     report = report or (lambda sentence: None)
     try:
         grid = without_codes(_read_source(path, options, report), options, report)

@@ -21,6 +21,7 @@ from cpbackend.io.table import Table, are_codes
 
 #: Names for a column that numbers the rows.
 INDEX_NAMES = ("", "index", "unnamed: 0", "row", "#", "no", "no.", "obs", "id", "pos", "position")
+_ORDERING = (*INDEX_NAMES, "start", "end")
 
 
 class Grid(NamedTuple):
@@ -76,10 +77,8 @@ def not_panels(table: Table, columns: list[int]) -> list[int]:
         years = (year for year in map(table.column, range(min(j, 3))) if are_years(year))
         if any((np.floor(column) == year).all() for year in years):  # a decimal year
             return True
-        if name in ("start", "end") or (
-            name and (name in INDEX_NAMES or time_role(name.split()[-1]))
-        ):
-            return j < LEADING and is_monotone(column)
+        if j < LEADING and name and (name in _ORDERING or time_role(name.split()[-1])):
+            return is_monotone(column)
         return j == 0 and counts_rows(table, j)
 
     suspects = {*table.other, *time_roles(table.names), *range(LEADING)}
@@ -129,21 +128,19 @@ def numbers_of(table: Table, columns: list[int]) -> np.ndarray:
         numbers = [table.style.read(cell) for cell in cells]
         if None in numbers:
             row = numbers.index(None)
+            remedy = f'na="{cells[row].strip()[:60]}" if it means missing, or exclude=NAME'
+            if is_number(cells[row]):
+                other = "." if table.style.decimal == "," else ","
+                remedy = f'decimal="{other}" if all numbers are written so'
             raise ValueError(
                 f"Column {table.title(j)!r} holds {cells[row][:60]!r} at {table.place(row)}, which "
                 f"is not a number with the decimal mark {table.style.decimal!r}. Mend it, or pass "
-                f"{_remedy(cells[row].strip(), table.style.decimal)}."
+                f"{remedy}."
             )
         table.numbers[:, j] = numbers
     if columns == list(range(columns[0], columns[-1] + 1)):
         return table.numbers[:, columns[0] : columns[-1] + 1]
     return table.numbers[:, columns]
-
-
-def _remedy(cell: str, decimal: str) -> str:
-    if is_number(cell):
-        return f'decimal="{"," if decimal == "." else "."}" if all numbers are written so'
-    return f'na="{cell[:60]}" if it means missing, or exclude=NAME to leave the panel out'
 
 
 def titles(table: Table, columns: Sequence[int]) -> str:

@@ -44,20 +44,18 @@ _MARKS = (
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def require_size(size: float, limit: int, what: str, *, held: bool = False) -> None:
-    """Refuse a size past the user's limit or, unless it is ``held`` already, past the memory."""
-    require_memory(0 if held else size, what, TOO_LARGE)
+def require_size(size: float, limit: int, what: str) -> None:
     if size > limit:
         raise ValueError(
             f"{what} is past the size limit of {limit / 1e6:,g} MB. If the file is sound, raise "
             "it with max_bytes=N."
         )
+    require_memory(size, what, TOO_LARGE)
 
 
 def require_expansion(size: int, packed: int, limit: int) -> None:
     """Refuse ``packed`` bytes that unpack to a ``size`` past the limit, or as only a bomb does."""
-    limit = min(limit, max(limit // 20, _MAX_RATIO * packed))
-    require_size(size, limit, "The unpacked file", held=True)
+    require_size(size, min(limit, max(limit // 20, _MAX_RATIO * packed)), "The unpacked file")
 
 
 def map_text(file: IO[bytes]) -> mmap.mmap | None:
@@ -73,9 +71,7 @@ def map_text(file: IO[bytes]) -> mmap.mmap | None:
 def read_bytes(stream: IO[Any], size: int, limit: int) -> bytes:
     """All of a stream of about ``size`` bytes, decompressed if need be."""
     require_size(size, limit, "The file")
-    data = _drain(
-        stream, size + 1, lambda total: require_size(total, limit, "The input", held=True)
-    )
+    data = _drain(stream, size + 1, lambda total: require_size(total, limit, "The input"))
     for magic, decompress in _DECOMPRESSORS.items():
         if re.sub(b"^BZh[1-9]", b"BZh9", data[:10]).startswith(magic):
             return _decompressed(io.BytesIO(data), decompress, limit)

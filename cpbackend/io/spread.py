@@ -5,90 +5,79 @@ import re
 import numpy as np
 
 from cpbackend.inputs.dates import NotADateError, Times
-from cpbackend.inputs.time_axis import LEADING, are_years, holds_dates, is_whole, time_role
-from cpbackend.io.roles import titles
+from cpbackend.inputs.time_axis import LEADING, are_years, holds_dates, is_whole, part_numbers
 from cpbackend.io.table import Table, count_distinct, factorize
 
-#: What stands for no name: nothing, or the number that a program gave the column.
-_UNNAMED = re.compile(r"(v|x|col(umn)?[ _]?)?\d+|", re.IGNORECASE)
-#: Each part below the year: its names, and the least and the most that its largest value may be.
+#: No name, or the number that a program gave the column.
+_UNNAMED = r"(v|x|col(umn)?[ _]?)?\d+|"
+#: Each part below the year: its names, and what its largest value may be if it has no name.
 _PARTS = (
-    (re.compile("m[omn]?|mon(th)?|mth|q|wk|doy|[jy]?day|day.of.year"), 12, 366),
-    (re.compile("d[ady]?|day"), 28, 31),
-    (re.compile("h[hr]?|hour"), 12, 24),
-    (re.compile("m[imn]|min(ute)?"), 30, 59),
-    (re.compile("ss|sec(ond)?"), 30, 59),
+    ("m[omn]?|mon(th)?|mth|q|wk|doy|[jy]?day|day.of.year", (4, 12, 52, 53, 365, 366)),
+    ("d[ady]?|day", range(28, 32)),
+    ("h[hr]?|hour", range(12, 25)),
+    ("m[imn]|min(ute)?", range(30, 60)),
+    ("ss|sec(ond)?", range(30, 60)),
 )
-_CHROMOSOME = re.compile(r"#?(chr(om(osome)?)?|contig|scaffold|seqnames?)(?![a-z]{3})", re.I)
-_START = re.compile(r"(chrom|bin)?_?(start|begin|pos(ition)?|bp|offset|maploc)(_\w+)?", re.I)
-_END = re.compile(r"(chrom|bin)?_?(end|stop)(_\w+)?|", re.IGNORECASE)
+_CHROMOSOME = re.compile(r"(?i)(chr(om(osome)?)?|contig|scaffold|seqnames?)(?![a-z]{2})")
+_START = re.compile(r"(?i)(chrom|bin)?_?(start|begin|pos(ition)?|bp|offset|maploc)(_\w+)?")
+_END = re.compile(r"(?i)(chrom|bin)?_?(end|stop)(_\w+)?|")
 
 
 def with_parts(table: Table, time: tuple[int, ...], taken: list[int]) -> tuple[int, ...]:
-    """``time``, or a leading column of years, and the next columns for as long as they divide it."""
-    if not time or time[0] not in table.other:
-        free = (j for j in range(min(len(table.names), 3)) if j not in taken)
-        unnamed = (j for j in free if re.fullmatch(r"(?i)y*|[vx]?\d", table.names[j]))
-        parts = list(time) or [j for j in unnamed if are_years(table.column(j))][:1]
-        if not parts or not are_years(table.column(parts[0])):
-            return time
+    """``time``, or a leading column of years, and the next columns as long as they divide it."""
+    free = (j for j, name in enumerate(table.names[:3]) if re.fullmatch(f"(?i)y+|{_UNNAMED}", name))
+    parts = list(time) or [j for j in free if j not in taken and are_years(table.column(j))][:1]
+    if parts and are_years(table.column(parts[0])):
+        level = len(parts) - 1
+    elif len(parts) == 1 and holds_dates(table.column(parts[0])):
+        level = 2
     else:
-        parts = list(time)
-    level = len(parts) - 1 if are_years(table.column(parts[0])) else 2
-    if level == 2 and len(parts) < 3 and (len(parts) > 1 or not holds_dates(table.column(time[0]))):
         return time
-    for j, (names, least, most) in enumerate(_PARTS[level:], parts[-1] + 1):
-        if j >= len(table.names) - 1 or j in taken or j in table.other:
-            break
-        column, name = table.column(j), table.names[j].lower()
-        unnamed_part = _UNNAMED.fullmatch(name) and parts[0] not in table.other
-        if not (names.fullmatch(name) or unnamed_part) or not is_whole(column):
-            break
-        if not 0 <= column.min() <= column.max() <= most:
-            break
-        if not names.fullmatch(name) and not _cycles(table, parts, j, least):
+    while (j := parts[-1] + 1) < len(table.names) - 1 and level < len(_PARTS) and j not in taken:
+        if not _divides(table, parts, level):
             break
         parts.append(j)
-        if column.max() > 12 and len(parts) == 2 and not level:  # weeks, or days of the year
-            break
+        level += 2 if not level and part_numbers(table.column(j)).max() > 53 else 1
     return tuple(parts) if len(parts) > 1 else time
 
 
-def _cycles(table: Table, parts: list[int], j: int, least: int) -> bool:
-    """Whether a column runs through the values of a part of the time, as panels' numbers do not."""
-    column, above = table.column(j), table.numbers[:, parts]
-    same = (above[1:] == above[:-1]).all(axis=1)
-    steps, top = np.diff(column)[same], column.max()
-    if 2 * same.sum() < len(same) or min((steps < 0).mean(), (steps > 0).mean()) > 0.1:
+def _divides(table: Table, parts: list[int], level: int) -> bool:
+    """Whether the next column runs through a part of the time, as panels' numbers do not."""
+    j, (names, tops) = parts[-1] + 1, _PARTS[level]
+    named = re.fullmatch(names, name := table.names[j].lower())
+    if not named and not (re.fullmatch(_UNNAMED, name) and are_years(table.column(parts[0]))):
         return False
-    if len(parts) > 1:
-        return same.all() or (top >= least and (len(parts) == 2 or column.min() == 0 or top == 24))
-    dated = (np.floor(table.numbers[:, j + 1]) == above[:, 0]).all()  # a decimal year follows
-    if top in (4, 52, 53) and not dated and not same.all():
-        year, part = table.title(parts[0]), table.title(j)
+    column = part_numbers(table.column(j))
+    same = np.all([np.diff(table.codes(k)) == 0 for k in parts], axis=0)
+    steps, top = np.diff(column)[same], column.max()
+    if not (is_whole(column) and 0 <= column.min() <= top <= max(tops) and same.mean() > 0.4):
+        return False
+    if min((steps < 0).mean(), (steps > 0).mean()) > 0.1:
+        return False
+    if named or same.all() or (np.floor(table.numbers[:, j + 1]) == table.column(parts[0])).all():
+        return True  # the last is a decimal year
+    if not level and top in (4, 52, 53):
+        year, part = table.title(j - 1), table.title(j)
         raise ValueError(
-            f"{titles(table, [j])} could number the {'quarters' if top == 4 else 'weeks'} or the "
-            f'panels. Pass time="{year},{part}" or panel="{part}".'
+            f"The numbers in {part!r} could be {'quarters' if top == 4 else 'weeks'} or panels. "
+            f'Pass time="{year},{part}" or panel="{part}".'
         )
-    return bool(dated or top in (12, 365, 366) or (same.all() and top <= 12 and not steps.all()))
+    return top in tops and (level < 2 or column.min() == 0 or top == 24)
 
 
 def position_columns(table: Table) -> tuple[int, ...]:
     """The columns of a group, of positions that rise within it, and of their ends if any."""
     for j in range(1, min(len(table.names) - 1, LEADING)):
-        if not (_START.fullmatch(table.names[j]) or not any(table.names[: j + 1])):
+        (above, name), start, end = table.names[j - 1 : j + 1], table.column(j), table.column(j + 1)
+        if (name and not _START.fullmatch(name)) or not is_whole(start):
             continue
-        start, first = table.column(j), str(table.column(j - 1)[0])
-        if not is_whole(start) or time_role(table.names[j - 1]) or np.isnan(start).any():
-            continue
-        if not (_CHROMOSOME.match(table.names[j - 1]) or _CHROMOSOME.match(first)):
+        if not _CHROMOSOME.match(above) and not _CHROMOSOME.match(str(table.column(j - 1)[0])):
             # Groups that share their positions are the panels of a long table.
-            if not table.names[j] or 4 * count_distinct(start) < 3 * len(start):
+            if not name or 4 * count_distinct(start) < 3 * len(start):
                 continue
             steps = np.diff(table.codes(j - 1))
             if (steps < 0).any() or steps.all() or (np.diff(start)[steps == 0] <= 0).any():
                 continue
-        end = table.column(j + 1)
         ends = _END.fullmatch(table.names[j + 1]) and is_whole(end) and (end >= start).all()
         return (j - 1, j, j + 1) if ends else (j - 1, j)
     return ()
@@ -96,10 +85,8 @@ def position_columns(table: Table) -> tuple[int, ...]:
 
 def read_positions(table: Table, group: int, start: int) -> Times:
     """Labels such as chr2:1500. Groups keep the order in which they first appear."""
-    places = table.column(start)
-    if np.isnan(places).any():
-        raise NotADateError(int(np.argmax(np.isnan(places))))
-    groups = table.texts(group)
-    groups = np.where(groups == "", "X", groups)  # among numbers, that name reads as "withheld"
-    ranks = np.unique(places, return_inverse=True)[1]
+    if (absent := np.isnan(table.column(start))).any():
+        raise NotADateError(int(np.argmax(absent)))
+    groups, ranks = table.texts(group), np.unique(table.column(start), return_inverse=True)[1]
+    groups = np.where(groups == "", "X", groups)  # among numbers, that name was read as "withheld"
     return Times(groups + ":" + table.texts(start), factorize(groups)[1] * len(ranks) + ranks)

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -210,29 +211,15 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
 
 
-def set_column(table: Table, index: int, cells: Sequence[str] | np.ndarray) -> None:
-    """Put a column of text in the table, as numbers if it holds nothing else."""
-    numbers = _numbers_in(cells, table.style)
-    if numbers is None:
-        table.other[index] = np.asarray(cells, dtype=object)
-    else:
-        table.numbers[:, index] = numbers
-
-
-def set_words(table: Table, index: int, cells: np.ndarray, codes: np.ndarray) -> None:
-    """`set_column` of ``cells[codes]``, reading each of the cells once."""
-    numbers = _numbers_in(cells, table.style)
-    if numbers is None:
-        table.other[index] = cells[codes]
-        if len(cells) < len(codes):
-            table._codes[index] = factorize(cells)[1][codes]
-    else:
-        table.numbers[:, index] = numbers[codes]
-
-
-def _numbers_in(cells: Sequence[str] | np.ndarray, style: NumberStyle) -> np.ndarray | None:
+def set_column(table: Table, index: int, cells: Any, codes: Any = slice(None)) -> None:
+    """Put the text ``cells[codes]`` in the table, as numbers if it holds nothing else."""
     is_code = are_codes(cells[:3]) or are_codes(cells[3 :: len(cells) // 4 + 1])
-    return None if is_code else style.read_column(cells)
+    if not is_code and (numbers := table.style.read_column(cells)) is not None:
+        table.numbers[:, index] = numbers[codes]
+        return
+    table.other[index] = np.asarray(cells, dtype=object)[codes]
+    if len(cells) < len(table.numbers):
+        table._codes[index] = factorize(cells)[1][codes]
 
 
 def _check_lengths(
