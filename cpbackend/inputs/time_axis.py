@@ -106,7 +106,7 @@ def read_times(names: Sequence[Any], columns: Sequence[np.ndarray], order: str |
     first = columns[0]
     if len(columns) > 1 and (time_role(names[0]) == "year" or are_years(first)):
         return _from_parts(names, columns)
-    if len(columns) > 1 and str(columns[1][0]).removesuffix(".0").isdecimal():
+    if len(columns) > 1 and str(columns[1][0]).removesuffix(".0").isdecimal():  # the hour
         return _with_clock(read_times(names[:1], [first], order), [*map(part_numbers, columns[1:])])
     if len(columns) > 1:
         days = coarsest(first).astype(str) if first.dtype.kind == "M" else first
@@ -192,12 +192,14 @@ def _is_part_of_year(values: np.ndarray, role: str) -> bool:
 
 
 def part_numbers(values: np.ndarray) -> np.ndarray:
-    """Numbers from cells such as 3, "03", "M03", "Q3" or "March"; NaN for any other."""
+    """Numbers from cells such as 3, "03", "M03", "Q3", "March" or "03:00"; NaN for any other."""
     if values.dtype.kind in "iuf":
         return values
 
     def number(cell: Any) -> float:
         text = str(cell).strip().lower().rstrip(".*")
+        if re.fullmatch(r"\d\d?(:\d\d){1,2}", text):
+            return sum(int(part) / 60**k for k, part in enumerate(text.split(":")))
         digits = text.lstrip("mqw")
         return MONTHS.get(text, int(digits) if digits.isdecimal() else np.nan)
 
@@ -206,9 +208,9 @@ def part_numbers(values: np.ndarray) -> np.ndarray:
 
 def _from_parts(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Times:
     numbers = np.stack([part_numbers(column) for column in columns])
-    if (broken := (~np.isfinite(numbers) | (numbers != numbers.round())).any(axis=0)).any():
+    if (broken := (~np.isfinite(numbers[:3]) | (numbers[:3] != numbers[:3].round())).any(0)).any():
         raise NotADateError(int(np.argmax(broken)))
-    year, part, *finer = numbers.astype(np.int64)
+    year, part, *finer = *numbers[:3].astype(np.int64), *numbers[3:]
     name, top = str(names[1]).lower(), part.max()
     role = time_role(name) or {"q": "quarter", "wk": "week"}.get(name)
     if role is None and not name.startswith("m") and (top > 53 or not finer):  # the values tell

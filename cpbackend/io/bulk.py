@@ -9,21 +9,18 @@ from itertools import islice
 
 import numpy as np
 
-from cpbackend.io.comments import uncommented
 from cpbackend.io.delimited import split_rows
 from cpbackend.io.numbers import NumberStyle, decimal_mark, is_missing, number_codes
 from cpbackend.io.options import Options
 from cpbackend.io.outline import MARGIN, Row, sample
 from cpbackend.io.parsers import Plan, Words, parse
 from cpbackend.io.source import Bytes, Report
-from cpbackend.io.stacked import find_tables
 from cpbackend.io.table import (
     Table,
     are_codes,
     column_names,
-    outline_of,
-    report_outline,
     set_column,
+    survey,
 )
 
 #: Below this many bytes, reading cell by cell takes no time to speak of.
@@ -50,23 +47,18 @@ def read_bulk(
     head, tail = _end_offsets(data, start)
     if head[-1] > tail[0]:
         return None
+    said: list[str] = []
     try:
         top, top_lines = split_rows(data[start : head[-1]], delimiter)
         bottom, bottom_lines = split_rows(data[tail[0] :], delimiter)
-        said: list[str] = []
-        every, lines = top + bottom, top_lines + bottom_lines
-        kept = uncommented(every, delimiter, bool(options.header), said.append)
-        rows = [every[i] for i in kept]
-        outline = outline_of(rows, options, delimiter)
-        first, last = kept[outline.first], kept[outline.stop - 1]
-        if not first < len(top) <= last or last - first >= outline.stop - outline.first:
-            return None  # the body does not span both ends, or has comments in it
-        if options.table or len(find_tables(rows, [lines[i] for i in kept])) > 1:
-            return None
-        seen = rows[outline.first : outline.stop]
-        plan = _plan(seen, delimiter, options)
-        names = column_names(outline.header, seen[0], plan.width)
-        if outline.header and not 0 <= plan.width - len(outline.header) <= (names[0] == ""):
+        rows, lines = top + bottom, top_lines + bottom_lines
+        header, body = survey(rows, lines, options, said.append, delimiter)
+        first, last = body[0], body[-1]
+        if options.table or not first < len(top) <= last or last - first >= len(body):
+            return None  # the body does not span both ends, or other lines stand in it
+        plan = _plan(rows[first : last + 1], delimiter, options)
+        names = column_names(header, rows[first], plan.width)
+        if header and not 0 <= plan.width - len(header) <= (names[0] == ""):
             return None
         begin = head[lines[first - 1]] if first else start
         end = tail[lines[last]]
@@ -74,7 +66,7 @@ def read_bulk(
         if 8 * len(data) > options.max_bytes < 8 * plan.width * _count_lines(data, len(data)):
             return None
         numbers, other = parse(memoryview(data)[begin:end], plan)
-    except (ValueError, IndexError):
+    except ValueError:
         return None
     if not other and np.isnan(numbers[np.isnan(numbers[:, 0])]).all(axis=1).any():
         return None  # rows of bare delimiters are blank, whereas rows of "NA" are gaps
@@ -88,13 +80,12 @@ def read_bulk(
         cells = column.cells if isinstance(column, Words) else column
         if cells.dtype != object:
             table.other[index] = cells
-        elif outline.header and names[index] and (cells == names[index]).any():
+        elif header and names[index] and (cells == names[index]).any():
             return None  # the header is repeated
         else:
             set_column(table, index, *(column if isinstance(column, Words) else [cells]))
     for sentence in said:
         report(sentence)
-    report_outline(outline, rows[outline.stop :], report)
     return table
 
 

@@ -50,7 +50,7 @@ def read_excel(data: bytes, options: Options, report: Report) -> Table:
     choice = f" Pass sheet=NAME for {listed(others)}." if others and options.sheet is None else ""
     report(f"Read the sheet {title!r}.{choice}")
     texts = [[cell if isinstance(cell, str) else "" for cell in row] for row in cells]
-    first = find_outline(_as_text(cells, ".")).first if cells else 0
+    first = find_outline(_as_text(cells, "."))[1] if cells else 0
     typed = any(isinstance(c, int | float) and abs(c) < 1000 for r in cells[first:] for c in r[1:])
     decimal = options.decimal or decimal_mark(texts[first:], None, typed=typed)
     return from_rows(

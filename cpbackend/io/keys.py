@@ -8,7 +8,7 @@ import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
 from cpbackend.io.options import Options
-from cpbackend.io.roles import is_label
+from cpbackend.io.roles import is_empty, is_label, is_mostly_numbers
 from cpbackend.io.source import Report, listed
 from cpbackend.io.table import Table, are_codes, count_distinct, factorize, tidy
 
@@ -23,9 +23,10 @@ def panel_columns(table: Table, rest: list[int], rows: np.ndarray, options: Opti
     labels = [j for j in rest if j in table.other and is_label(table, j)]
     whole = [j for j in rest if j not in table.other and is_whole(table.column(j))]
     text = [j for j in labels[:20] if table.codes(j).max() < most]
+    blank = options.repeats == "error" and is_empty(table, len(table.names) - 1)
     for candidates in (text, text + whole[:20]):
         keys = identifying(table, candidates, rows)
-        enough = options.value or len({*labels, *keys}) < len(rest)
+        enough = options.value or len({*labels, *keys}) < len(rest) + blank
         if keys and enough and key_codes(table, keys).max() < most:
             return keys
     # Or else each name lasts a short while, as a customer does in a log of events.
@@ -40,7 +41,7 @@ def name_for(table: Table, key: int, rest: list[int], options: Options) -> int:
     coded = re.search("(?i)code|fips|iso", table.names[key]) or are_codes([first])
     for j in rest if first == first.upper() else ():
         titled = re.search("(?i)name|title|label", table.names[j]) or (coded and j == key + 1)
-        if titled and j != key and is_label(table, j) and not are_codes([str(table.column(j)[0])]):
+        if titled and j != key and not is_mostly_numbers(table, j):
             asked = [re.split("[,:]", x)[0].upper() for x in options.columns + options.exclude]
             picked = any(fnmatch.filter(set(table.texts(key)), name) for name in asked)
             if not picked and np.array_equal(table.codes(j), table.codes(key)):

@@ -7,6 +7,7 @@ from cpbackend.io.keys import key_names, name_for, panel_columns, panels_of
 from cpbackend.io.options import Options
 from cpbackend.io.roles import (
     Grid,
+    is_empty,
     not_panels,
     numbers_of,
     other_columns,
@@ -44,6 +45,9 @@ def pivot(
     examples, panels = panels_of(table, keys, rows, report)
     if not measures:
         measures = _measures(table, [j for j in rest if j not in keys], panels, examples)
+    if all(is_empty(table, j) for j in measures):
+        where = titles(table, measures or [len(table.names) - 1])
+        raise ValueError(f"The table has no values: {where} is empty, or holds only labels.")
     labels = key_names(table, keys, examples) if keys else [table.title(measures[0])]
     if len(measures) > 1:
         labels = [f"{label}: {table.title(j)}" for label in labels for j in measures]
@@ -106,8 +110,6 @@ def _measures(table: Table, rest: list[int], panels: np.ndarray, examples: np.nd
     ignored = not_panels(table, rest)
     numeric = [j for j in rest if j not in ignored]
     varying = [j for j in numeric if (table.column(j) != table.column(j)[examples][panels]).any()]
-    if not numeric:
-        raise ValueError("The table has no column of values. Name one with value=NAME.")
     return varying or numeric
 
 

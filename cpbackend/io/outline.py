@@ -25,16 +25,9 @@ _TOTAL = re.compile(
 _SUMMARY = re.compile(r"(min|max)(imum)?\W*|st(d|dev|andard dev).*|count|n|range", re.IGNORECASE)
 _CREDIT = re.compile(r"(sources?|notes?|quelle|fuente|fonte) ?:|©|\(c\)|copyright", re.IGNORECASE)
 #: How a row opens that describes the series, and one that gives them their titles.
-_DETAIL = re.compile(r"(note|unit|source|release|update|code|\bid|frequency)s?\b", re.IGNORECASE)
+_DETAIL = re.compile(r"(note|unit|source|release|update|code|id|frequency)s?\b", re.IGNORECASE)
 _TITLE = re.compile(r"(series )?(title|name|description)\W*", re.IGNORECASE)
 _DATE_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?|[2-5]\d{4}")
-
-
-class Outline(NamedTuple):
-    header: list[str] | None
-    titles: int  #: the number of rows above the body, the header aside
-    first: int  #: the first row of the body
-    stop: int  #: the row after its last
 
 
 class _Profile(NamedTuple):
@@ -46,16 +39,18 @@ class _Profile(NamedTuple):
     dated: bool  #: whether it is a date or a year with nothing but values
 
 
-def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> Outline:
-    """The outline of rows, none of them blank. ``spaced`` cells were split at every space."""
+def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> tuple[list[str] | None, int, int]:
+    """The header of rows, none of them blank; the first row of the body; and that after its last.
+
+    ``spaced`` says that the cells were split at every space.
+    """
     ends = {*range(min(MARGIN, len(rows))), *range(max(len(rows) - MARGIN, 0), len(rows))}
     edge = min(next(j for j, cell in enumerate(rows[i]) if cell.strip()) for i in ends)
     profiles = {i: _profile(rows[i], edge) for i in sorted(ends)}
     numeric = [profile for profile in profiles.values() if profile.numbers]
     if not numeric:
-        raise ValueError(
-            "The file has no rows of numbers. If its fields were not told apart, pass delimiter=C."
-        )
+        hint = "Its values are all empty or text, or its fields need delimiter=C."
+        raise ValueError(f"The file has no rows of numbers. {hint}")
     leads = Counter(profile.lead for profile in numeric)
     # A label that is written once for several rows leaves most of them with none.
     lead = max(leads, key=lambda kind: (kind != "missing", leads[kind]))
@@ -98,12 +93,12 @@ def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> Outline:
     stop = len(rows)
     while stop - 1 > first and stop - 1 in profiles and is_footer(stop - 1):
         stop -= 1
-    above = rows[:first]
-    if spaced and first < len(rows):  # a title has more words than a table has names
-        fitting = [row for row in above if len(row) == len(rows[first])]
-        above = fitting or [r for r in above if len(r) < len(rows[first]) or time_role(r[0])]
-    header = _header([row for row in above if not _profile(row, edge).dated] or above, width)
-    return Outline(header, first - (header is not None), first, stop)
+    above = [row for row in rows[:first] if not _profile(row, edge).dated] or rows[:first]
+    if spaced and first < stop:  # a title seldom has as many words as the table has columns
+        size = max(map(len, rows[first:stop][:9]))
+        last = [row for row in above[-1:] if len(row) <= size + 1 or time_role(row[0])]
+        above = [row for row in above if len(row) == size] or last
+    return _header(above, width, dated=any(p.dated for p in numeric)), first, stop
 
 
 def sample(row: Sequence[T]) -> Sequence[T]:
@@ -202,16 +197,16 @@ def is_time_header(row: Row) -> bool:
     return bool(even or (len(row) > len(cells) + 8 and is_monotone(numbers)))
 
 
-def _header(above: Sequence[Row], width: int) -> list[str] | None:
+def _header(above: Sequence[Row], width: int, *, dated: bool) -> list[str] | None:
     """Of the rows above the body, the one that best tells the columns apart.
 
     The others are titles, groups of columns and units, and are joined to it where it needs them.
     """
 
-    def merit(index: int) -> tuple[int, bool, bool, int]:
+    def merit(index: int) -> tuple[int, ...]:
         cells = [cell.strip() for cell in sample(above[index])]
-        worded = not any(map(is_date, cells))
-        return len(set(cells[1:]) - {""}), worded, any(map(mentions_time, cells)), index
+        worded, timed = not any(map(is_date, cells)), any(map(mentions_time, cells))
+        return len(set(cells[1:]) - {""}), worded, timed, (cells[0] or None) not in cells[1:], index
 
     if not above:
         return None
@@ -220,10 +215,12 @@ def _header(above: Sequence[Row], width: int) -> list[str] | None:
     best = max(range(len(above))[-4:], key=merit)
     if is_time_header(above[-1]):
         best = len(above) - 1
-    elif _DETAIL.search(above[best][0]):
+    elif dated and _DETAIL.search(above[best][0]):
         titled = (i for i, row in enumerate(above) if _TITLE.fullmatch(row[0]))
         best = next((i for i in titled if merit(i)[0] >= merit(best)[0] - 1), best)
-    header = _joined(above[max(best - 5, 0) : best + 6], min(best, 5))
+    # A title opens its row, and either stands alone or is cut short by a comma.
+    upper = [r for r in above[:best] if any(r[1:]) and not (r[0] and r[1] and len(r) < width)][-5:]
+    header = _joined([*upper, *above[best : best + 6]], len(upper))
     if 2 * sum(bool(cell.strip()) for cell in sample(header)) < width:
         return None
     header[0] = header[0].removeprefix("#")  # as numpy.savetxt writes
@@ -241,8 +238,6 @@ def _joined(rows: Sequence[Row], best: int) -> list[str]:
     names = levels[best]
     for k in (*reversed(range(best)), *range(best + 1, len(rows))):
         pairs = list(zip(names, levels[k], strict=True))
-        if k < best and not any(levels[k][1:]):  # a title
-            continue
         filled = [name or other for name, other in pairs]
         joined = [
             " ".join((other, name) if k < best else (name, other))

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from cpbackend.inputs.dates import NotADateError, Times
-from cpbackend.inputs.time_axis import LEADING, are_years, holds_dates, is_whole, part_numbers
+from cpbackend.inputs.time_axis import are_years, holds_dates, is_whole, part_numbers
 from cpbackend.io.table import Table, count_distinct, factorize
 
 #: No name, or the number that a program gave the column.
@@ -14,7 +14,7 @@ _UNNAMED = r"(v|x|col(umn)?[ _]?)?\d+|"
 _PARTS = (
     ("m[omn]?|mon(th)?|mth|q|wk|doy|[jy]?day|day.of.year", (4, 12, 52, 53, 365, 366)),
     ("d[ady]?|day", range(28, 32)),
-    ("h[hr]?|hour", range(12, 25)),
+    ("h[hr]?|hour|time", range(12, 25)),
     ("m[imn]|min(ute)?", range(30, 60)),
     ("ss|sec(ond)?", range(30, 60)),
 )
@@ -33,31 +33,36 @@ def with_parts(table: Table, time: tuple[int, ...], taken: list[int]) -> tuple[i
         level = 2
     else:
         return time
-    while (j := parts[-1] + 1) < len(table.names) - 1 and level < len(_PARTS) and j not in taken:
-        if not _divides(table, parts, level):
+    while level < len(_PARTS) and len(table.numbers) > 2:
+        near = (max(parts) + 1, *reversed(range(parts[0])[-2:]))
+        free = (j for j in near if j not in (*parts, *taken) and j < len(table.names) - 1)
+        if (j := next((j for j in free if _divides(table, parts, j, level)), None)) is None:
             break
         parts.append(j)
         level += 2 if not level and part_numbers(table.column(j)).max() > 53 else 1
     return tuple(parts) if len(parts) > 1 else time
 
 
-def _divides(table: Table, parts: list[int], level: int) -> bool:
-    """Whether the next column runs through a part of the time, as panels' numbers do not."""
-    j, (names, tops) = parts[-1] + 1, _PARTS[level]
+def _divides(table: Table, parts: list[int], j: int, level: int) -> bool:
+    """Whether a column runs through a part of the time, as the numbers of panels or rows do not."""
+    (names, tops), first = _PARTS[level], table.column(parts[0])
     named = re.fullmatch(names, name := table.names[j].lower())
-    if not named and not (re.fullmatch(_UNNAMED, name) and are_years(table.column(parts[0]))):
+    if not named and not (re.fullmatch(_UNNAMED, name) and are_years(first)):
         return False
     column = part_numbers(table.column(j))
     same = np.all([np.diff(table.codes(k)) == 0 for k in parts], axis=0)
     steps, top = np.diff(column)[same], column.max()
-    if not (is_whole(column) and 0 <= column.min() <= top <= max(tops) and same.mean() > 0.4):
+    whole = is_whole(column) or ":" in str(table.column(j)[0])
+    if not (whole and (level < 2) <= column.min() <= top <= max(tops) and same.mean() > 0.4):
         return False
     if min((steps < 0).mean(), (steps > 0).mean()) > 0.1:
         return False
-    if named or same.all() or (np.floor(table.numbers[:, j + 1]) == table.column(parts[0])).all():
-        return True  # the last is a decimal year
+    if named or (j > parts[0] and (np.floor(table.numbers[:, j + 1]) == first).all()):
+        return True  # by its name, or by a decimal year beside it
+    if same.all() or (np.diff(column) == 1).all():
+        return bool(same.all() and (level or top <= 12))
     if not level and top in (4, 52, 53):
-        year, part = table.title(j - 1), table.title(j)
+        year, part = table.title(parts[0]), table.title(j)
         raise ValueError(
             f"The numbers in {part!r} could be {'quarters' if top == 4 else 'weeks'} or panels. "
             f'Pass time="{year},{part}" or panel="{part}".'
@@ -67,18 +72,19 @@ def _divides(table: Table, parts: list[int], level: int) -> bool:
 
 def position_columns(table: Table) -> tuple[int, ...]:
     """The columns of a group, of positions that rise within it, and of their ends if any."""
-    for j in range(1, min(len(table.names) - 1, LEADING)):
+    for j in range(1, min(len(table.names) - 1, 6)):
         (above, name), start, end = table.names[j - 1 : j + 1], table.column(j), table.column(j + 1)
         if (name and not _START.fullmatch(name)) or not is_whole(start):
             continue
+        ends = _END.fullmatch(table.names[j + 1]) and j + 2 < len(table.names)
+        ends = ends and is_whole(end) and (end >= start).all()
         if not _CHROMOSOME.match(above) and not _CHROMOSOME.match(str(table.column(j - 1)[0])):
             # Groups that share their positions are the panels of a long table.
-            if not name or 4 * count_distinct(start) < 3 * len(start):
+            if not (name or ends) or 4 * count_distinct(start) < 3 * len(start):
                 continue
-            steps = np.diff(table.codes(j - 1))
-            if (steps < 0).any() or steps.all() or (np.diff(start)[steps == 0] <= 0).any():
+            steps = np.diff(table.codes(j - 1), prepend=-1)
+            if steps.min() < 0 or steps.mean() > 0.4 or np.diff(start)[steps[1:] == 0].min() <= 0:
                 continue
-        ends = _END.fullmatch(table.names[j + 1]) and is_whole(end) and (end >= start).all()
         return (j - 1, j, j + 1) if ends else (j - 1, j)
     return ()
 

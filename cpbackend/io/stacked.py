@@ -7,6 +7,7 @@ from itertools import groupby, zip_longest
 import numpy as np
 
 from cpbackend.inputs.dates import frequency_of, is_date
+from cpbackend.inputs.time_axis import mentions_time
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.options import Options
 from cpbackend.io.outline import Row, is_time_header, sample
@@ -22,7 +23,8 @@ def find_tables(rows: Sequence[Row], lines: Sequence[int]) -> list[Part]:
 
     def is_heading(i: int) -> bool:
         if not any(map(is_number, reversed(sample(rows[i])))):
-            return not is_date(rows[i][0]) or is_time_header(rows[i])
+            is_gap = is_date(rows[i][0]) or all(map(is_missing, rows[i]))
+            return not is_gap or is_time_header(rows[i])
         opens = across and (not i or lines[i] > lines[i - 1] + 1 or not any(rows[i - 1][1:]))
         return opens and is_time_header(rows[i])
 
@@ -45,17 +47,16 @@ def _top_of_next(rows: Sequence[Row], last: Part, part: Part, apart: bool) -> li
         return None
     old, new = ([rows[i] for i in a if _heads(rows[i], rows[b[0]])] for a, b in (last, part))
     before, after = (rows[body[0]][0] for _, body in (last, part))
+    timed = all(is_number(cell) or is_date(cell) for cell in (before, after))
     # Details such as "Latitude,52.1" belong to the title, and a word in a row of data is a fault.
-    if not (old or _is_time(before)) or not (_is_time(after) or (new and apart)):
+    if not (timed or (old and new and apart)):
         return None
-    same = (not new or new[-1] in old) and frequency_of(before) == frequency_of(after)
-    if same and _labels(rows, last[1]) != _labels(rows, part[1]):
-        return None
-    return part[0] if new else last[0]
-
-
-def _is_time(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
+    kinds = {frequency_of(before), frequency_of(after)}
+    could_restart = "" not in kinds or not timed or any(mentions_time(row[0]) for row in old)
+    restarts = could_restart and _labels(rows, last[1]) == _labels(rows, part[1])
+    if restarts or len(kinds - {""}) > 1 or (new and new[-1] not in old):
+        return part[0] if new else last[0]
+    return None
 
 
 def _heads(row: Row, below: Row) -> bool:
@@ -65,10 +66,10 @@ def _heads(row: Row, below: Row) -> bool:
 
 
 def _labels(rows: Sequence[Row], body: list[int]) -> list[str]:
-    """A body's first time, and what names its panel: words, and whole numbers that stay."""
-    pairs = zip(rows[body[0]][:5], rows[body[:2][-1]], strict=False)
-    kept = (a for a, b in pairs if is_date(a) or (a == b if a.isdecimal() else not is_number(a)))
-    return [rows[body[0]][0].strip(), *(cell for cell in kept if not is_missing(cell))]
+    """A body's first time, and what names its panel: words, and numbers that stay the same."""
+    columns = list(zip(*(rows[i][:5] for i in body[:9]), strict=False))
+    kept = (c for c in columns[1:-1] if len(set(c)) == 1 or is_date(c[0]) or not is_number(c[0]))
+    return [columns[0][0].strip(), *(cells[0] for cells in kept if not is_missing(cells[0]))]
 
 
 def one_table(rows: Sequence[Row], lines: list[int], options: Options, report: Report) -> list[int]:
@@ -77,7 +78,9 @@ def one_table(rows: Sequence[Row], lines: list[int], options: Options, report: R
     if len(tables) < 2 and options.table in (None, 1):
         return list(range(len(rows)))
     offers = [f"table={k} (line {lines[(b or a)[0]]})" for k, (a, b) in enumerate(tables, 1)]
-    sizes = [sum(len(rows[i]) for i in body) for _, body in tables]
+    sizes = np.array([sum(len(rows[i]) for i in body) for _, body in tables])
+    dated = np.array([bool(body and frequency_of(rows[body[0]][0])) for _, body in tables])
+    sizes *= dated | ~dated.any()  # the others hold details or summaries
     chosen = options.table or 1 + int(np.argmax(sizes))
     if chosen > len(tables) or (not options.table and max(sizes) < 2 * sorted(sizes)[-2]):
         raise ValueError(f"The file holds {counted(len(tables), 'table')}. Pass {_either(offers)}.")

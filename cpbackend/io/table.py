@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,7 @@ from cpbackend.inputs.time_axis import is_whole
 from cpbackend.io.comments import uncommented
 from cpbackend.io.numbers import NumberStyle, decimal_mark, is_missing, is_number
 from cpbackend.io.options import Options
-from cpbackend.io.outline import Outline, Row, find_outline, sample
+from cpbackend.io.outline import Row, find_outline, sample
 from cpbackend.io.source import Report, counted, require_size
 from cpbackend.io.stacked import one_table
 
@@ -142,24 +142,30 @@ def is_blank(row: Row) -> bool:
     return not any(cell.strip() for cell in row)
 
 
-def outline_of(rows: Sequence[Row], options: Options, delimiter: str | None) -> Outline:
-    """The outline of rows, with the header that the user asked for if any."""
+def survey(
+    rows: list[list[str]], lines: list[int], options: Options, report: Report, delimiter: str | None
+) -> tuple[list[str] | None, list[int]]:
+    """The header of the chosen table, and the rows of its body."""
     if not rows:
         raise ValueError("The file is empty.")
-    outline = find_outline(rows, spaced=delimiter == " ")
-    if options.header is None:
-        return outline
-    if options.header:
-        return Outline(list(rows[0]), 0, max(outline.first, 1), outline.stop)
-    return Outline(None, 0, 0, outline.stop)
-
-
-def report_outline(outline: Outline, footer: Sequence[Row], report: Report) -> None:
-    if outline.titles:
-        report(f"Skipped {counted(outline.titles, 'row')} of titles or units above the data.")
-    if footer:
-        opening = next(cell.strip() for cell in footer[0] if cell.strip())
-        report(f"Skipped {counted(len(footer), 'row')} below the data, from {opening[:40]!r}.")
+    kept = uncommented(rows, delimiter == " ", options.header)
+    if len(kept) < len(rows):
+        report(f"Skipped {counted(len(rows) - len(kept), 'comment line')}.")
+    chosen = one_table([rows[i] for i in kept], [lines[i] for i in kept], options, report)
+    kept, rows = [kept[k] for k in chosen], [rows[kept[k]] for k in chosen]
+    header, first, stop = find_outline(rows, spaced=delimiter == " ")
+    if options.header is not None:
+        header, first = (rows[0], max(first, 1)) if options.header else (None, 0)
+    if titles := first - (header is not None):
+        report(f"Skipped {counted(titles, 'row')} of titles or units above the data.")
+    if stop < len(rows):
+        opening = next(cell.strip() for cell in rows[stop] if cell.strip())[:40]
+        report(f"Skipped {counted(len(rows) - stop, 'row')} below the data, from {opening!r}.")
+    # Titles and header may come again on each printed page. A header of numbers could be data.
+    above = [row for row in rows[:first][-8:] if not all(map(_is_value, sample(row)))]
+    if not (body := [kept[k] for k in range(first, stop) if rows[k] not in above]):
+        raise ValueError("The file has a header but no rows of data.")
+    return header, body
 
 
 def column_names(header: Row | None, first: Row, width: int) -> list[str]:
@@ -177,17 +183,7 @@ def from_rows(
     rows: list[list[str]], lines: list[int], options: Options, report: Report, delimiter: str | None
 ) -> Table:
     """The table in rows of cells, none blank, from the given lines of a file or a sheet."""
-    kept = uncommented(rows, delimiter, bool(options.header), report)
-    rows, lines = [rows[i] for i in kept], [lines[i] for i in kept]
-    kept = one_table(rows, lines, options, report)
-    rows, lines = [rows[i] for i in kept], [lines[i] for i in kept]
-    outline = outline_of(rows, options, delimiter)
-    report_outline(outline, rows[outline.stop :], report)
-    # Titles and header may come again on each printed page. A header of numbers could be data.
-    above = [row for row in rows[: outline.first][-8:] if not all(map(_is_value, sample(row)))]
-    kept = [i for i in range(outline.first, outline.stop) if rows[i] not in above]
-    if not kept:
-        raise ValueError("The file has a header but no rows of data.")
+    header, kept = survey(rows, lines, options, report, delimiter)
     body, word = [rows[i] for i in kept], "row" if delimiter is None else "line"
 
     def place(row: int) -> str:
@@ -196,9 +192,9 @@ def from_rows(
     width = max(map(len, body))
     require_size(8 * width * len(body), options.max_bytes, "The table")
     if delimiter is not None:
-        _check_lengths(body, outline.header, place, report)
+        _check_lengths(body, header, place, report)
     style = NumberStyle(options.decimal or decimal_mark(body, delimiter), options.na)
-    names = column_names(outline.header, body[0], max(width, len(outline.header or ())))
+    names = column_names(header, body[0], max(width, len(header or ())))
     for row in body:
         row += [""] * (len(names) - len(row))
     table = Table(names, np.full((len(body), len(names)), np.nan), {}, style, place)
