@@ -22,7 +22,7 @@ from cpbackend.cli.methods import (
 )
 from cpbackend.cli.output import as_csv, as_json, as_table
 from cpbackend.cli.prepare import GAPS, TRANSFORMS, transformed, without_gaps
-from cpbackend.cli.saving import check_targets, save
+from cpbackend.cli.saving import check_format, check_targets, save
 from cpbackend.cli.terminal import UsageError, flag, say
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.source import Report, counted
@@ -162,6 +162,7 @@ def _check(arguments: argparse.Namespace, method: Method) -> None:
     if arguments.top < 1:
         raise UsageError("--top must be at least 1.")
     check_targets([path for path in (arguments.output, arguments.plot) if path], arguments.file)
+    check_format(arguments.output)
     if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise UsageError(f"--plot needs a name that ends in {', '.join(_PLOT_SUFFIXES)}.")
     if arguments.plot and not find_spec("matplotlib"):

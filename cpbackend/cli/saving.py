@@ -1,13 +1,21 @@
 """Output files, written whole or not at all, and never over the input."""
 
 import os
+import re
+import shlex
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from cpbackend.cli.terminal import UsageError
-from cpbackend.io.atomic import replacing
+from cpbackend.io.atomic import is_read_only, replacing
+
+#: Endings that promise a format which is not text.
+_BINARY = re.compile(
+    r"\.(xls[xmb]?|ods|numbers|parquet|pq|feather|arrow|orc|np[yz]|h5|hdf5?|nc|zarr|mat|pkl|pickle"
+    r"|rds|rdata|dta|sav|db|sqlite3?|zip|gz|bz2|xz|zst|docx?|pdf|png|jpe?g|svg)"
+)
 
 
 def check_targets(targets: Sequence[Path], source: str) -> None:
@@ -19,8 +27,22 @@ def check_targets(targets: Sequence[Path], source: str) -> None:
             raise UsageError(f"{target} is the input, or part of it. Name another file to write.")
         if target.is_dir():
             raise UsageError(f"{target} is a folder. Name a file to write.")
-        if not target.resolve().parent.is_dir():
+        if not (folder := target.resolve().parent).is_dir():
             raise UsageError(f"The folder {target.parent} does not exist.")
+        if is_read_only(target):
+            raise UsageError(f"{target} is read-only. Name another file, or make it writable.")
+        if (target.is_file() or not target.exists()) and not os.access(folder, os.W_OK):
+            raise UsageError(f"The folder {target.parent} is read-only. Name a file elsewhere.")
+
+
+def check_format(target: Path | None) -> None:
+    """Refuse to write text under a name that promises another format."""
+    if target is not None and _BINARY.fullmatch(target.suffix.lower()):
+        instead = shlex.quote(str(target.with_suffix(".csv")))
+        raise UsageError(
+            f"The changes are written as a table, CSV or JSON, and not as {target.suffix}. Pass "
+            f"-o {instead}, which spreadsheets and data frames read. For a figure see --plot."
+        )
 
 
 def _is_input(target: Path, source: str) -> bool:
