@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from cpbackend import __version__
-from cpbackend.cli import backends, compare, detect_command
+from cpbackend.cli import backends, compare, detect_command, interrupts
 from cpbackend.cli.terminal import UsageError, say
+from cpbackend.inputs.memory import ran_out
 
 _COMMANDS: dict[str, tuple[Any, str]] = {
     "detect": (detect_command, "find the change points in a file"),
@@ -24,8 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # names need not fit the locale
-    arguments = _parser().parse_args(argv)
     try:
+        interrupts.restore()
+        arguments = _parser().parse_args(argv)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: say(f"Warning: {message}")
             code = _COMMANDS[arguments.command][0].run(arguments)
@@ -39,8 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 1)
     except (ValueError, TypeError, ImportError) as error:
         return _fail(str(error), 1)
-    except MemoryError:
-        return _fail("Out of memory. Pick fewer panels or a shorter period.", 1)
+    except MemoryError as error:
+        remedy = "Pick fewer panels with columns=NAME, or a shorter period with start=TIME."
+        return _fail(str(ran_out(error, "The command", remedy)), 1)
     except KeyboardInterrupt:
         return 130
     return code
