@@ -23,6 +23,7 @@ from cpbackend.backend import (
 )
 from cpbackend.backend.host import complex_message, host_array, require_no_loss
 from cpbackend.backend.invalid import find_bad_values, find_variation
+from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.dates import coarsest
 from cpbackend.inputs.frames import from_frame
 from cpbackend.inputs.labelled import Labels
@@ -88,6 +89,12 @@ class Panel:
         if (find_variation(self.values) & ~to_numpy(sound)).any():
             raise ValueError(self._out_of_range("small"))
         return valid
+
+    def require_room(self, cell_bytes: float, what: str, remedy: str) -> None:
+        """Refuse work on the host that holds ``cell_bytes`` for each value of one problem."""
+        if self.d != UNKNOWN_WIDTH and isinstance(self.prototype, np.ndarray):
+            subject = f"{what} on {self.n:,} x {self.d:,} values"
+            require_memory(cell_bytes * self.n * self.d, subject, remedy)
 
     def place(self, index: tuple[int, ...]) -> str:
         """Words for the position ``(..., row, panel)``."""
@@ -213,6 +220,9 @@ def as_floating(data: Any, name: str) -> Array:
         return xp.astype(data, xp.float32)
     wide = wide_float(data)
     bits = xp.finfo(wide).bits
+    if isinstance(data, np.ndarray):
+        remedy = f"Pass cpbackend.stream({name}), which converts it in blocks."
+        require_memory(data.size * bits / 8, f"{name}, as floats,", remedy)
     if _bits(data) >= bits and not is_traced(data):
         require_no_loss(to_numpy(data), np.dtype(f"float{bits}"), name)
     return xp.astype(data, wide)
