@@ -37,7 +37,7 @@ def without_gaps(panel: LabelledPanel, how: str, report: Report) -> tuple[Labell
     gaps = np.isnan(values)
     if not (count := int(np.count_nonzero(gaps))):
         return panel, 0
-    found = f"{counted(count, 'missing value')} ({100 * count / gaps.size:.2g}%)"
+    found = f"{counted(count, 'missing value')} ({_percent(count / gaps.size)})"
     if how == "error":
         first = as_panel(panel).place(tuple(map(int, np.argwhere(gaps)[0])))
         raise ValueError(f"There are {found}, the first at {first}. See --missing.")
@@ -60,6 +60,13 @@ def without_gaps(panel: LabelledPanel, how: str, report: Report) -> tuple[Labell
     names = np.arange(len(columns)) if panel.names is None else np.array(panel.names, object)
     times = panel.times if rows.all() else _times(panel)[rows]
     return LabelledPanel(values[np.ix_(rows, columns)], times, names[columns].tolist()), count
+
+
+def _percent(share: float) -> str:
+    """Two digits, but never 100% of what is less than all."""
+    if 0.99 < share < 1:
+        return "over 99%"
+    return np.format_float_positional(100 * share, precision=2, fractional=False, trim="-") + "%"
 
 
 def _times(panel: LabelledPanel) -> np.ndarray:

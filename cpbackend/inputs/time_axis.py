@@ -97,8 +97,10 @@ def _finer_parts(roles: dict[str, int], column: Column) -> list[int]:
     for parts in (("month", "day", "hour"), ("month", "day"), ("month",), ("quarter",)):
         if all(part in roles for part in parts):
             return [roles[part] for part in parts]
-    found = (part for part in ("week", "time") if part in roles)
-    return [roles[part] for part in found if _is_part_of_year(column(roles[part]), part)][:1]
+    if "week" in roles:
+        return [roles["week"]]
+    coded = "time" in roles and _mostly(re.compile(r"[MQ]\d\d?").fullmatch, column(roles["time"]))
+    return [roles["time"]] if coded else []
 
 
 def read_times(names: Sequence[Any], columns: Sequence[np.ndarray], order: str | None) -> Times:
@@ -182,13 +184,7 @@ def _varies(values: np.ndarray) -> bool:
 def _is_grid(values: np.ndarray) -> bool:
     """Whether numbers look like times out of order: evenly spaced, or all years or dates."""
     steps = np.diff(np.unique(values[np.isfinite(values)]))
-    if len(steps) < 2:
-        return False
-    return np.allclose(steps, steps[0]) or looks_dated(values)
-
-
-def _is_part_of_year(values: np.ndarray, role: str) -> bool:
-    return role == "week" or _mostly(re.compile(r"[MQ]\d\d?").fullmatch, values)
+    return len(steps) > 1 and (np.allclose(steps, steps[0]) or looks_dated(values))
 
 
 def part_numbers(values: np.ndarray) -> np.ndarray:
@@ -249,15 +245,11 @@ def _from_numbers(name: Any, values: np.ndarray) -> Times:
         if whole and mentions_time(name) and _within(values, 5e8 * second, 4e9 * second):
             moments = coarsest(values.astype(f"M8[{unit}]"))
             return Times(moments, moments, "Unix time, in UTC")
-    if _is_dated_name(name) and _within(values, 10_000, 80_000):
+    words = re.findall(r"[^\W_]+", str(name))  # "Order date" promises dates, and not merely times
+    if "date" in map(time_role, words) and _within(values, 10_000, 80_000):
         moments = coarsest(_SPREADSHEET_EPOCH + np.round(values * 86_400.0).astype("m8[s]"))
         return Times(moments, moments, "spreadsheet serial numbers")
     return Times(values, values)
-
-
-def _is_dated_name(name: Any) -> bool:
-    """Whether a name, such as "Order date", promises dates and not merely times."""
-    return any(time_role(word) == "date" for word in re.findall(r"[^\W_]+", str(name)))
 
 
 def _within(values: np.ndarray, low: float, high: float) -> bool:

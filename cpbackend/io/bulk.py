@@ -13,29 +13,17 @@ from cpbackend.io.delimited import split_rows
 from cpbackend.io.numbers import NumberStyle, decimal_mark, is_missing, number_codes
 from cpbackend.io.options import Options
 from cpbackend.io.outline import MARGIN, Row, sample
-from cpbackend.io.parsers import Plan, Words, parse
+from cpbackend.io.parsers import Plan, parse
 from cpbackend.io.source import Bytes, Report
-from cpbackend.io.table import (
-    Table,
-    are_codes,
-    column_names,
-    set_column,
-    survey,
-)
+from cpbackend.io.table import Table, are_codes, column_names, set_column, survey
 
 #: Below this many bytes, reading cell by cell takes no time to speak of.
 MIN_BYTES = 2**18
 #: The rows at the bottom are only looked at for a footer, which is short.
 _END_BYTES, _FOOTER_LINES = 2**16, 60
 _PLAIN = {mark: re.compile(rf" *-?\d*[{mark}]?\d+([eE][-+]?\d+)? *") for mark in ".,"}
-_ISO = {
-    unit: re.compile(r"\d{4}-\d\d-\d\d" + clock)
-    for unit, clock in (
-        ("D", ""),
-        ("s", r"[T ]\d\d:\d\d(:\d\d)?"),
-        ("us", r"[T ]\d\d:\d\d:\d\d\.\d{1,6}"),
-    )
-}
+_CLOCKS = {"D": "", "s": r"[T ]\d\d:\d\d(:\d\d)?", "us": r"[T ]\d\d:\d\d:\d\d\.\d{1,6}"}
+_ISO = {unit: re.compile(r"\d{4}-\d\d-\d\d" + clock) for unit, clock in _CLOCKS.items()}
 
 
 def read_bulk(
@@ -54,8 +42,10 @@ def read_bulk(
         rows, lines = top + bottom, top_lines + bottom_lines
         header, body = survey(rows, lines, options, said.append, delimiter)
         first, last = body[0], body[-1]
-        if options.table or not first < len(top) <= last or last - first >= len(body):
+        if not first < len(top) <= last or last - first >= len(body):
             return None  # the body does not span both ends, or other lines stand in it
+        if options.table or any("table=" in sentence for sentence in said):
+            return None  # the ends do not tell the sizes of several
         plan = _plan(rows[first : last + 1], delimiter, options)
         names = column_names(header, rows[first], plan.width)
         if header and not 0 <= plan.width - len(header) <= (names[0] == ""):
@@ -76,14 +66,13 @@ def read_bulk(
         return f"line {_count_lines(data, next(islice(filled, row, None)).start()) + 1}"
 
     table = Table(names, numbers, {}, NumberStyle(plan.decimal), place)
-    for index, column in other.items():
-        cells = column.cells if isinstance(column, Words) else column
+    for index, (cells, *codes) in other.items():
         if cells.dtype != object:
             table.other[index] = cells
         elif header and names[index] and (cells == names[index]).any():
             return None  # the header is repeated
         else:
-            set_column(table, index, *(column if isinstance(column, Words) else [cells]))
+            set_column(table, index, cells, *codes)
     for sentence in said:
         report(sentence)
     return table

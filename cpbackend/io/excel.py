@@ -9,18 +9,11 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
+from cpbackend.io import source
 from cpbackend.io.numbers import decimal_mark, is_number
 from cpbackend.io.options import Options
 from cpbackend.io.outline import MARGIN, find_outline, sample
-from cpbackend.io.source import (
-    ROW_BYTES,
-    Report,
-    choose_part,
-    import_reader,
-    listed,
-    reading,
-    require_size,
-)
+from cpbackend.io.source import ROW_BYTES, Report, listed, reading, require_size
 from cpbackend.io.table import Table, from_rows, is_blank
 
 #: A sheet with this many numbers is taken for the table, and later sheets are not opened.
@@ -35,7 +28,7 @@ def read_excel(data: bytes, options: Options, report: Report) -> Table:
         if options.sheet is None:
             tried = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
         else:
-            tried = [choose_part(titles, options.sheet, "sheet")]
+            tried = [source.choose_part(titles, options.sheet, "sheet")]
         sheets = []
         for title in tried or titles:
             cells, lines = _sheet_cells(book[title], options)
@@ -60,7 +53,7 @@ def read_excel(data: bytes, options: Options, report: Report) -> Table:
 
 @contextmanager
 def _workbook(data: bytes, *, formulas: bool = False) -> Iterator[Any]:
-    openpyxl = import_reader("openpyxl", "Excel")
+    openpyxl = source.import_reader("openpyxl", "Excel")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         with reading("Excel"):

@@ -20,12 +20,14 @@ def without_codes(grid: Grid, options: Options, report: Report) -> Grid:
     if codes := number_codes(options.na):
         stored = np.array(codes, np.promote_types(values.dtype, np.float32))
         values = np.where(np.isin(values, stored), np.nan, values)
+    # A code that recurs is in any large sample, which spares a pass over the rest.
+    some = values[:: len(values) // 10_000 + 1, :: values.shape[1] // 200 + 1]
+    ends = [(column, pick.reduce(column)) for column in some.T for pick in (np.fmin, np.fmax)]
     found = set()
-    for ends in (np.fmin.reduce(values), np.fmax.reduce(values)):
-        for j in {np.argmin(np.nan_to_num(ends)), *range(0, len(ends), len(ends) // 200 + 1)}:
-            code = _CODES.fullmatch(str(ends[j]).removesuffix(".0"))
-            if code and (code[1] or _stands_apart(values[:, j], ends[j])):
-                found.add(code[0])
+    for column, end in (*ends, (some[:0, 0], np.fmin.reduce(values, axis=None))):
+        code = _CODES.fullmatch(str(end).removesuffix(".0"))
+        if code and (code[1] or _stands_apart(column, end)):
+            found.add(code[0])
     for text in sorted(found):
         report(f"The value {text} may stand for missing. If it does, pass na={text}.")
     return grid._replace(values=values)
@@ -34,9 +36,8 @@ def without_codes(grid: Grid, options: Options, report: Report) -> Grid:
 def _stands_apart(column: np.ndarray, code: float) -> bool:
     """Whether a value recurs, and lies further from the others than they do from each other."""
     rest = column[np.isfinite(column) & (column != code)].astype(float)
-    if np.count_nonzero(column == code) < 2 or len(np.unique(rest[:1000])) < 3:
-        return False
-    return bool(np.abs(rest - code).min() > np.ptp(rest))
+    telling = np.count_nonzero(column == code) > 1 and len(np.unique(rest)) > 2
+    return bool(telling and np.abs(rest - code).min() > np.ptp(rest))
 
 
 def without_empty(grid: Grid, period: slice, report: Report) -> Grid:

@@ -6,18 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
+from cpbackend.inputs import time_axis
 from cpbackend.inputs.dates import MONTHS, Times
-from cpbackend.inputs.time_axis import (
-    LEADING,
-    holds_dates,
-    is_monotone,
-    looks_dated,
-    mentions_time,
-    time_columns,
-)
+from cpbackend.inputs.time_axis import LEADING, holds_dates, looks_dated, mentions_time, time_role
 from cpbackend.io.options import Options
 from cpbackend.io.outline import is_time_header
-from cpbackend.io.roles import INDEX_NAMES, counts_rows, is_empty, is_label, names_time, titles
+from cpbackend.io.roles import INDEX_NAMES, counts_rows, is_empty, is_label, titles
 from cpbackend.io.selection import find_names
 from cpbackend.io.spread import position_columns, with_parts
 from cpbackend.io.table import Table, count_distinct
@@ -31,7 +25,7 @@ def find_time(table: Table, options: Options) -> tuple[int, ...]:
     """The columns that tell the time by their dates or their names, or else label the rows."""
     if len(table.names) == 1:
         return ()
-    time = time_columns(table.names, table.column, table.other)
+    time = time_axis.time_columns(table.names, table.column, table.other)
     if options.panel or options.layout != "long":  # or else the next column is for the panels
         time = with_parts(table, time, find_names(table, options.panel, "panel"))
     if time := time or position_columns(table):
@@ -52,8 +46,8 @@ def _labels_rows(table: Table, index: int) -> bool:
     column = table.column(index)
     if index in table.other:
         unique = table.codes(index).max() + 1 == len(column)
-        return is_label(table, index) and (unique or names_time(table, index))
-    if not (is_monotone(column) and np.isfinite(column).all()):
+        return is_label(table, index) and (unique or bool(time_role(table.names[index])))
+    if not (time_axis.is_monotone(column) and np.isfinite(column).all()):
         return mixes_periods(column)
     steps = np.diff(column)
     return (
@@ -108,7 +102,7 @@ def is_across(table: Table, time: tuple[int, ...]) -> bool:
         return True
     if time[0] in table.other:
         return not (time[0] == 0 and holds_dates(table.column(0)))
-    return not names_time(table, time[0])
+    return not time_role(table.names[time[0]])
 
 
 def _could_be_time(table: Table, index: int) -> bool:

@@ -5,25 +5,15 @@ from contextlib import suppress
 import numpy as np
 
 from cpbackend.inputs.dates import NotADateError, Times, frequency_of, is_date
-from cpbackend.inputs.time_axis import holds_dates, is_whole, read_times
+from cpbackend.inputs.time_axis import holds_dates, is_whole, read_times, time_role
+from cpbackend.io import roles
 from cpbackend.io.guess import find_time, is_across, mixes_periods, numbered_headings
 from cpbackend.io.keys import identifying, key_names, name_for
 from cpbackend.io.long import pivot, repeats_often
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.options import Options
 from cpbackend.io.outline import is_heading_date
-from cpbackend.io.roles import (
-    Grid,
-    fill_down,
-    is_mostly_numbers,
-    names_time,
-    not_panels,
-    numbers_of,
-    other_columns,
-    remark,
-    report_ignored,
-    titles,
-)
+from cpbackend.io.roles import Grid, numbers_of, other_columns, remark, report_ignored, titles
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report
 from cpbackend.io.spread import read_positions
@@ -34,7 +24,7 @@ from cpbackend.io.table import Table, distinct
 def arrange(table: Table, options: Options, report: Report) -> Grid:
     """The chosen panels of a table, in the layout that was asked for or that it shows."""
     layout = options.layout
-    fill_down(table, report)
+    roles.fill_down(table, report)
     if options.time:
         time = tuple(find_names(table, options.time, "time"))
     else:
@@ -46,8 +36,8 @@ def arrange(table: Table, options: Options, report: Report) -> Grid:
         table = _without_empty_rows(table, time)
         table, times = _read_times(table, time, options, report)
     certain = layout == "long" or (layout is None and bool(options.panel or options.value))
-    if times is None and certain:
-        raise ValueError("A long table needs a column of times. Name it with time=NAME.")
+    if times is None and (certain or options.frequency):
+        raise ValueError("No column of times was found. Name it with time=NAME.")
     grid = None
     if times is not None and (certain or (layout is None and repeats_often(times))):
         grid = pivot(table, time, times, options, report, certain=certain)
@@ -61,7 +51,7 @@ def _down(
     names = distinct([table.names[j] or table.title(j) for j in rest.tolist()])
     chosen = np.array(select_names(names, options), int)
     if not options.columns:
-        ignored = not_panels(table, rest[chosen].tolist())
+        ignored = roles.not_panels(table, rest[chosen].tolist())
         if options.time == ():  # the user has said that such numbers are no time
             ignored = [j for j in ignored if j in table.other]
         report_ignored(table, ignored, report)
@@ -103,7 +93,7 @@ def _header_times(
     if len(columns) < 2:
         if numbered := numbered_headings(table):
             return numbered
-        columns = [j for j in other_columns(table, given) if is_mostly_numbers(table, j)]
+        columns = [j for j in other_columns(table, given) if roles.is_mostly_numbers(table, j)]
         labels = np.array([table.title(j) for j in columns], dtype=object)
         return columns, Times(labels, None) if any(table.names) else None
     unwanted = other_frequencies(np.array(table.names)[columns], options, report)
@@ -126,7 +116,7 @@ def _read_times(
 
     def read(table: Table) -> Times:
         names, columns = [table.names[j] for j in time], [table.column(j) for j in time]
-        dated = names_time(table, time[0]) or frequency_of(str(columns[0][0]).removesuffix(".0"))
+        dated = time_role(names[0]) or frequency_of(str(columns[0][0]).removesuffix(".0"))
         if len(time) > 1 and is_whole(columns[1]) and not (dated or holds_dates(columns[0])):
             return read_positions(table, *time[:2])
         return read_times(names, columns, options.date_order)
@@ -134,9 +124,9 @@ def _read_times(
     if options.frequency is None and not mixes_periods(table.column(time[0])):
         with suppress(NotADateError):
             return table, read(table)
-    if len(time) == 1:
-        table = table.without(other_frequencies(table.texts(time[0]), options, report))
     try:
+        cells = table.texts(time[0]) if len(time) == 1 else read(table).labels
+        table = table.without(other_frequencies(cells, options, report))
         return table, read(table)
     except NotADateError as error:
         cell = " ".join(table.texts(j)[error.row] for j in time).replace("NaT", "")

@@ -3,18 +3,10 @@
 import numpy as np
 
 from cpbackend.inputs.dates import Times
+from cpbackend.io import roles
 from cpbackend.io.keys import key_names, name_for, panel_columns, panels_of
 from cpbackend.io.options import Options
-from cpbackend.io.roles import (
-    Grid,
-    is_empty,
-    not_panels,
-    numbers_of,
-    other_columns,
-    remark,
-    report_ignored,
-    titles,
-)
+from cpbackend.io.roles import Grid, numbers_of, other_columns, remark, report_ignored, titles
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report, require_size
 from cpbackend.io.table import Table, count_distinct, distinct, factorize
@@ -45,7 +37,7 @@ def pivot(
     examples, panels = panels_of(table, keys, rows, report)
     if not measures:
         measures = _measures(table, [j for j in rest if j not in keys], panels, examples)
-    if all(is_empty(table, j) for j in measures):
+    if all(roles.is_empty(table, j) for j in measures):
         where = titles(table, measures or [len(table.names) - 1])
         raise ValueError(f"The table has no values: {where} is empty, or holds only labels.")
     labels = key_names(table, keys, examples) if keys else [table.title(measures[0])]
@@ -107,7 +99,7 @@ def _measures(table: Table, rest: list[int], panels: np.ndarray, examples: np.nd
     for j in rest:
         if table.names[j].lower() in _VALUE_NAMES:
             return [j]
-    ignored = not_panels(table, rest)
+    ignored = roles.not_panels(table, rest)
     numeric = [j for j in rest if j not in ignored]
     varying = [j for j in numeric if (table.column(j) != table.column(j)[examples][panels]).any()]
     return varying or numeric

@@ -18,8 +18,7 @@ T = TypeVar("T")
 #: The rows at each end of a file in which a title or a footer is looked for.
 MARGIN = 300
 _TOTAL = re.compile(
-    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|average|avg|mean|median)\W*",
-    re.IGNORECASE,
+    r"(?i)(grand |sub-?)?(total[se]?|totaal|sum|summe|(ins)?gesamt|average|avg|mean|median)\W*"
 )
 #: These could be the names of panels, but are no times.
 _SUMMARY = re.compile(r"(min|max)(imum)?\W*|st(d|dev|andard dev).*|count|n|range", re.IGNORECASE)
@@ -82,9 +81,9 @@ def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> tuple[list[str
         opening = takewhile(lambda i: not profiles[i].numbers, profiles)
         start = max((i for i in opening if profiles[i].lead == "text"), default=0)
     first = next(i for i, profile in profiles.items() if i >= start and is_data(profile))
-    if first == 1 and lead == "number" and all(_kind(cell) == "missing" for cell in rows[0]):
+    if first == 1 and lead == "number" and all(kind_of(cell) == "missing" for cell in rows[0]):
         first = 0
-    elif first + 2 < len(rows) and _is_split_date(rows[first], rows[first + 1]):
+    elif first + 2 < len(rows) and _split_dates(rows[first], rows[first + 1]):
         first += 2
     elif _heads_table(rows, first, edge):
         first += 1
@@ -106,7 +105,7 @@ def sample(row: Sequence[T]) -> Sequence[T]:
     return row if len(row) <= 40 else [*row[:16], *row[16 : -8 : len(row) // 16], *row[-8:]]
 
 
-def _kind(cell: str) -> str:
+def kind_of(cell: str) -> str:
     if is_number(cell):
         return "number"
     if cell.strip() in ("x", "X"):  # a mark for "withheld", but far more often a name
@@ -116,29 +115,25 @@ def _kind(cell: str) -> str:
 
 def _profile(row: Row, edge: int) -> _Profile:
     cells = [cell for cell in sample(row[edge:]) if cell.strip()]
-    lead = _kind(row[edge]) if len(row) > edge else "missing"
-    dated = len(row) > edge and is_date(row[edge]) and "text" not in map(_kind, cells)
+    lead = kind_of(row[edge]) if len(row) > edge else "missing"
+    dated = len(row) > edge and is_date(row[edge]) and "text" not in map(kind_of, cells)
     return _Profile(lead, sum(map(is_number, cells)), len(cells), dated)
 
 
 def _is_footnote(row: Row) -> bool:
     """Whether a row is a small number and a text."""
     cells = [cell.strip() for cell in row[:40] if cell.strip()]
-    return len(cells) == 2 and len(cells[0]) < 3 and [*map(_kind, cells)] == ["number", "text"]
+    return len(cells) == 2 and len(cells[0]) < 3 and [*map(kind_of, cells)] == ["number", "text"]
 
 
-def _is_split_date(upper: Row, lower: Row) -> bool:
-    """Whether two rows are a header of years above their quarters or months."""
+def _split_dates(upper: Row, lower: Row) -> list[str] | None:
+    """The header that two rows make, if they are years above their quarters or months."""
     years = [cell for cell in upper[:100] if is_number(cell)]
-    if not years or not all(map(is_date, years)):
-        return False
-    return not any(map(is_number, sample(lower))) and is_time_header(_stacked(upper, lower))
-
-
-def _stacked(upper: Row, lower: Row) -> list[str]:
-    """Each heading behind that of its group, which is written above its first column."""
-    pairs = zip(*_unmerged([upper, lower]), strict=True)
-    return [f"{a} {b}" if j and a and b else b for j, (a, b) in enumerate(pairs)]
+    if not years or not all(map(is_date, years)) or any(map(is_number, sample(lower))):
+        return None
+    pairs = enumerate(zip(*_unmerged([upper, lower]), strict=True))
+    header = [f"{year} {part}" if j and year and part else part for j, (year, part) in pairs]
+    return header if is_time_header(header) else None
 
 
 def _is_spoilt_data(row: _Profile | None, above: _Profile | None, width: int) -> bool:
@@ -152,7 +147,7 @@ def _heads_table(rows: Sequence[Row], index: int, edge: int) -> bool:
     """Whether a row with numbers is a header: of years, or of panels known by a number."""
     row = [cell.strip() for cell in sample(rows[index][edge:])]
     above = [cell.strip() for cell in sample(rows[index - 1][edge:])] if index else []
-    named = {cell for cell in above if _kind(cell) in ("text", "date")}
+    named = {cell for cell in above if kind_of(cell) in ("text", "date")}
     if len(named) >= max(sum(map(bool, row)) - 1, 2):
         return False
     if is_time_header(rows[index]) or any(map(time_role, row)):
@@ -168,8 +163,8 @@ def _heads_table(rows: Sequence[Row], index: int, edge: int) -> bool:
     if all(cell.isdecimal() for cell in cells if is_number(cell)):
         return False
     # Whole numbers above fractions, then. That may be chance in a short row.
-    if _kind(row[0]) in ("number", "date"):
-        return counts_up and not index and _kind(row[0]) == "number"
+    if kind_of(row[0]) in ("number", "date"):
+        return counts_up and not index and kind_of(row[0]) == "number"
     return len(numbers) > 2 and all(other and other[0].strip() for other in below)
 
 
@@ -210,8 +205,8 @@ def _header(above: Sequence[Row], width: int, *, dated: bool) -> list[str] | Non
 
     if not above:
         return None
-    if len(above) > 1 and _is_split_date(*above[-2:]):
-        return _stacked(*above[-2:])
+    if len(above) > 1 and (dates := _split_dates(*above[-2:])):
+        return dates
     best = max(range(len(above))[-4:], key=merit)
     if is_time_header(above[-1]):
         best = len(above) - 1
@@ -239,12 +234,10 @@ def _joined(rows: Sequence[Row], best: int) -> list[str]:
     for k in (*reversed(range(best)), *range(best + 1, len(rows))):
         pairs = list(zip(names, levels[k], strict=True))
         filled = [name or other for name, other in pairs]
-        joined = [
-            " ".join((other, name) if k < best else (name, other))
-            if j and name and other not in ("", name) and not time_role(name)
-            else filled[j]
-            for j, (name, other) in enumerate(pairs)
-        ]
+        joined = filled.copy()
+        for j, (name, other) in enumerate(pairs):
+            if j and name and other not in ("", name) and not time_role(name):
+                joined[j] = f"{other} {name}" if k < best else f"{name} {other}"
         names = min(names, filled, joined, key=_faults)
     return names
 

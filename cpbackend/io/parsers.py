@@ -23,15 +23,9 @@ class Plan(NamedTuple):
     absent: set[str]  #: the spellings of "missing" that were seen
 
 
-class Words(NamedTuple):
-    """A column of text, as its distinct cells in order of appearance and each row's choice."""
-
-    cells: np.ndarray
-    codes: np.ndarray
-
-
-#: The numbers by row and column, and the other columns by position.
-Parsed = tuple[np.ndarray, dict[int, np.ndarray | Words]]
+#: The numbers by row and column, and the other columns by position. Each of those is its cells,
+#: and for text perhaps each row's choice among them, in which case they are distinct.
+Parsed = tuple[np.ndarray, dict[int, tuple[np.ndarray, ...]]]
 
 
 def parse(body: memoryview, plan: Plan) -> Parsed:
@@ -61,14 +55,14 @@ def _by_arrow(body: memoryview, plan: Plan) -> Parsed:
         ),
     )
     numbers = np.empty((parsed.num_rows, plan.width), order="F")
-    other: dict[int, np.ndarray | Words] = {}
+    other: dict[int, tuple[np.ndarray, ...]] = {}
     for index, column in enumerate(parsed.columns):
         if index in plan.text:
             whole = column.combine_chunks()
             cells = whole.dictionary.to_numpy(zero_copy_only=False)
-            other[index] = Words(cells, whole.indices.to_numpy())
+            other[index] = cells, whole.indices.to_numpy()
         elif index in plan.dates:
-            other[index] = column.to_numpy()
+            other[index] = (column.to_numpy(),)
         else:
             chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in column.chunks]
             np.concatenate(chunks, out=numbers[:, index])
@@ -100,7 +94,8 @@ def _by_numpy(data: bytes, plan: Plan) -> Parsed:
     if plain is not data and plan.text:  # text must be read from the bytes as they were
         columns = _loadtxt(data, plan.delimiter, np.dtype(object), usecols=plan.text, ndmin=2)
         other |= dict(zip(plan.text, columns.T, strict=True))
-    return numbers, other | {j: _iso_dates(other[j], unit) for j, unit in plan.dates.items()}
+    other |= {j: _iso_dates(other[j], unit) for j, unit in plan.dates.items()}
+    return numbers, {j: (cells,) for j, cells in other.items()}
 
 
 def _iso_dates(cells: np.ndarray, unit: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from cpbackend.inputs.dates import Times
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.memory import ran_out
 from cpbackend.inputs.time_axis import read_times
+from cpbackend.io import source
 from cpbackend.io.excel import read_excel
 from cpbackend.io.gaps import without_codes, without_empty
 from cpbackend.io.layout import arrange
@@ -21,17 +22,7 @@ from cpbackend.io.ordering import in_time_order
 from cpbackend.io.parquet import read_parquet
 from cpbackend.io.roles import Grid
 from cpbackend.io.selection import select_names, select_period
-from cpbackend.io.source import (
-    MAX_BYTES,
-    TOO_LARGE,
-    Report,
-    choose_part,
-    counted,
-    open_archive,
-    read_bytes,
-    require_size,
-    unpacking,
-)
+from cpbackend.io.source import MAX_BYTES, Report, counted, read_bytes
 from cpbackend.io.text import read_mapped, read_text
 
 Names = str | Sequence[str] | None
@@ -131,9 +122,13 @@ def read_panel(
         grid = without_codes(_read_source(path, options, report), options, report)
         grid = in_time_order(grid, options, report)
         period = select_period(grid.times, len(grid.values), options)
-        return _labelled(without_empty(grid, period, report), report)
+        values, times, names, _ = without_empty(grid, period, report)
     except MemoryError as error:
-        raise ran_out(error, "Reading the file", TOO_LARGE) from None
+        raise ran_out(error, "Reading the file", source.TOO_LARGE) from None
+    (n, d), labels = values.shape, None if times is None else times.labels
+    span = "" if labels is None else f", {labels[0]} to {labels[-1]},"
+    report(f"Read {counted(n, 'time point')}{span} for {counted(d, 'panel')}.")
+    return LabelledPanel(values, labels, names)
 
 
 def _names(names: Any) -> tuple[str, ...]:
@@ -149,7 +144,7 @@ def _read_source(path: Any, options: Options, report: Report) -> Grid:
         return _read_grid(read_bytes(path, 0, options.max_bytes), options, report)
     with Path(path).expanduser().open("rb") as file:
         size = os.fstat(file.fileno()).st_size
-        require_size(size, options.max_bytes, "The file")
+        source.require_size(size, options.max_bytes, "The file")
         if (table := read_mapped(file, options, report)) is not None:
             return arrange(table, options, report)
         data = read_bytes(file, size, options.max_bytes)
@@ -161,6 +156,8 @@ def _read_grid(data: bytes, options: Options, report: Report) -> Grid:
         return _read_archive(data, options, report)
     if options.sheet is not None:
         raise ValueError("The file has no sheets. Leave out sheet=NAME.")
+    if options.table and data.startswith((NPY_MAGIC, b"PAR1")):
+        raise ValueError("The file is a single table. Leave out table=N.")
     if data.startswith(NPY_MAGIC):
         return _from_array(read_npy(data), None, None, options)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:200]):
@@ -169,7 +166,7 @@ def _read_grid(data: bytes, options: Options, report: Report) -> Grid:
 
 
 def _read_archive(data: bytes, options: Options, report: Report) -> Grid:
-    archive = open_archive(data, options.max_bytes)
+    archive = source.open_archive(data, options.max_bytes)
     members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
     if "xl/workbook.xml" in members:
         return arrange(read_excel(data, options, report), options, report)
@@ -177,12 +174,10 @@ def _read_archive(data: bytes, options: Options, report: Report) -> Grid:
         return _from_array(*read_npz(archive, options, report), options)
     tables = [m for m in members if m.lower().endswith((".csv", ".tsv", ".txt"))]
     if not tables:
-        raise ValueError(
-            "The file is not .xlsx, .npz or a ZIP file of CSV. Save it as one of them."
-        )
-    member = choose_part(tables, options.sheet, "table")
+        raise ValueError("The file is not .xlsx, .npz or zipped CSV. Save it as one of them.")
+    member = source.choose_part(tables, options.sheet, "table")
     report(f"Read the member {member!r}.")
-    with unpacking():
+    with source.unpacking():
         data = archive.read(member)
     return arrange(read_text(data, options, report), options, report)
 
@@ -196,9 +191,8 @@ def _from_array(
     values = host_array(array, "The array")
     if values.ndim not in (1, 2) or values.size == 0:
         raise ValueError(f"The array must have the shape (n,) or (n, d), not {values.shape}.")
-    values = (
-        values[:, None] if values.ndim == 1 else values.T if options.layout == "across" else values
-    )
+    values = values.T if options.layout == "across" else values
+    values = values.reshape(len(values), -1)
     for labels, size, what in zip((times, names), values.shape, ("times", "names"), strict=True):
         if labels is not None and labels.shape != (size,):
             raise ValueError(
@@ -212,15 +206,6 @@ def _from_array(
         values, titles = values[:, chosen], [titles[k] for k in chosen]
     axis: Times | None = None
     if times is not None:
-        axis = read_times(
-            ["time"], [times.astype(str) if times.dtype.kind == "S" else times], options.date_order
-        )
+        times = times.astype(str) if times.dtype.kind == "S" else times
+        axis = read_times(["time"], [times], options.date_order)
     return Grid(values, axis, titles, lambda row: f"row {row}")
-
-
-def _labelled(grid: Grid, report: Report) -> LabelledPanel:
-    n, d = grid.values.shape
-    labels = None if grid.times is None else grid.times.labels
-    span = "" if labels is None else f", {labels[0]} to {labels[-1]},"
-    report(f"Read {counted(n, 'time point')}{span} for {counted(d, 'panel')}.")
-    return LabelledPanel(grid.values, labels, grid.names)

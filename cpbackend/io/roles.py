@@ -61,10 +61,6 @@ def is_mostly_numbers(table: Table, index: int) -> bool:
     return 3 * sum(map(is_number, filled)) >= len(filled)
 
 
-def names_time(table: Table, index: int) -> bool:
-    return time_role(table.names[index]) is not None
-
-
 def not_panels(table: Table, columns: list[int]) -> list[int]:
     """Those columns that hold text, codes, parts of the date or the numbers of the rows."""
 
@@ -74,9 +70,9 @@ def not_panels(table: Table, columns: list[int]) -> list[int]:
         if time_role(table.names[j]) not in (None, "time"):
             return is_whole(table.column(j))
         name, column = table.names[j].lower(), table.column(j)
-        years = (year for year in map(table.column, range(min(j, 3))) if are_years(year))
-        if any((np.floor(column) == year).all() for year in years):  # a decimal year
-            return True
+        years = (year for year in map(table.column, range(min(j, 3))) if are_years(year[:9]))
+        if any(all((np.floor(column[:k]) == y[:k]).all() for k in (9, None)) for y in years):
+            return True  # a decimal year
         if j < LEADING and name and (name in _ORDERING or time_role(name.split()[-1])):
             return is_monotone(column)
         return j == 0 and counts_rows(table, j)

@@ -72,16 +72,12 @@ def read_bytes(stream: IO[Any], size: int, limit: int) -> bytes:
     """All of a stream of about ``size`` bytes, decompressed if need be."""
     require_size(size, limit, "The file")
     data = _drain(stream, size + 1, lambda total: require_size(total, limit, "The input"))
-    for magic, decompress in _DECOMPRESSORS.items():
-        if re.sub(b"^BZh[1-9]", b"BZh9", data[:10]).startswith(magic):
-            return _decompressed(io.BytesIO(data), decompress, limit)
+    opening, packed = re.sub(b"^BZh[1-9]", b"BZh9", data[:10]), io.BytesIO(data)
+    for magic in filter(opening.startswith, _DECOMPRESSORS):
+        # The expansion is judged as it goes, so a large bomb is refused as soon as a small one.
+        with unpacking(), _DECOMPRESSORS[magic](packed) as unpacked:
+            return _drain(unpacked, 0, lambda total: require_expansion(total, packed.tell(), limit))
     return data
-
-
-def _decompressed(packed: IO[bytes], decompress: Callable[[IO[bytes]], Any], limit: int) -> bytes:
-    """The expansion is judged as it goes, so a large bomb is refused as soon as a small one."""
-    with unpacking(), decompress(packed) as unpacked:
-        return _drain(unpacked, 0, lambda total: require_expansion(total, packed.tell(), limit))
 
 
 def _drain(stream: IO[Any], expected: int, check: Callable[[int], None]) -> bytes:

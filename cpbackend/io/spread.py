@@ -76,8 +76,8 @@ def position_columns(table: Table) -> tuple[int, ...]:
         (above, name), start, end = table.names[j - 1 : j + 1], table.column(j), table.column(j + 1)
         if (name and not _START.fullmatch(name)) or not is_whole(start):
             continue
-        ends = _END.fullmatch(table.names[j + 1]) and j + 2 < len(table.names)
-        ends = ends and is_whole(end) and (end >= start).all()
+        ends = bool(_END.fullmatch(table.names[j + 1])) and j + 2 < len(table.names)
+        ends = ends and is_whole(end) and bool((end >= start).all())
         if not _CHROMOSOME.match(above) and not _CHROMOSOME.match(str(table.column(j - 1)[0])):
             # Groups that share their positions are the panels of a long table.
             if not (name or ends) or 4 * count_distinct(start) < 3 * len(start):

@@ -11,9 +11,9 @@ import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
 from cpbackend.io.comments import uncommented
-from cpbackend.io.numbers import NumberStyle, decimal_mark, is_missing, is_number
+from cpbackend.io.numbers import NumberStyle, decimal_mark
 from cpbackend.io.options import Options
-from cpbackend.io.outline import Row, find_outline, sample
+from cpbackend.io.outline import Row, find_outline, kind_of, sample
 from cpbackend.io.source import Report, counted, require_size
 from cpbackend.io.stacked import one_table
 
@@ -162,7 +162,7 @@ def survey(
         opening = next(cell.strip() for cell in rows[stop] if cell.strip())[:40]
         report(f"Skipped {counted(len(rows) - stop, 'row')} below the data, from {opening!r}.")
     # Titles and header may come again on each printed page. A header of numbers could be data.
-    above = [row for row in rows[:first][-8:] if not all(map(_is_value, sample(row)))]
+    above = [row for row in rows[:first][-8:] if {*map(kind_of, sample(row))} & {"text", "date"}]
     if not (body := [kept[k] for k in range(first, stop) if rows[k] not in above]):
         raise ValueError("The file has a header but no rows of data.")
     return header, body
@@ -201,10 +201,6 @@ def from_rows(
     for index, cells in enumerate(zip(*body, strict=True)):
         set_column(table, index, cells)
     return table
-
-
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_missing(cell)
 
 
 def set_column(table: Table, index: int, cells: Any, codes: Any = slice(None)) -> None:
