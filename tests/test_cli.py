@@ -3,6 +3,7 @@ import gzip
 import io
 import json
 import os
+import shlex
 import subprocess
 import sys
 from typing import NamedTuple
@@ -199,6 +200,31 @@ def test_the_input_is_never_written_over(run, file, tmp_path):
         ran = run("detect", file, *flags)
         assert (ran.code, "is the input" in ran.err) == (2, True)
     assert file.read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["res.xlsx", "res.parquet", "my res.NPZ"])
+def test_text_is_not_written_under_the_name_of_another_format(run, file, tmp_path, name):
+    ran = run("detect", file, "-o", name)
+    assert (ran.code, list(tmp_path.iterdir())) == (2, [file])
+    advice = shlex.split(ran.err.partition("Pass ")[2].partition(",")[0])
+    assert run("detect", file, *advice).code == 0
+    assert str(DAYS[CHANGE]) in (tmp_path / advice[1]).read_text("utf-8-sig")
+
+
+def test_a_read_only_file_is_not_replaced(run, file, tmp_path):
+    for flag, name in (("-o", "out.csv"), ("--plot", "out.png")):
+        (target := tmp_path / name).write_text("old")
+        target.chmod(0o444)
+        ran = run("detect", file, flag, name)
+        assert (ran.code, "read-only" in ran.err, target.read_text()) == (2, True, "old")
+    with pytest.raises(PermissionError, match="read-only"):
+        cpb.save(target, cpb.locate(VALUES))
+
+
+def test_nearly_all_missing_is_not_called_all(run, save):
+    values = np.where(np.eye(200), 1.5, np.nan)
+    ran = run("detect", save(dated([f"s{j}" for j in range(200)], values)), "--missing", "error")
+    assert "39,800 missing values (over 99%)" in ran.err
 
 
 def test_a_failed_write_leaves_the_old_output(run, file, tmp_path, monkeypatch):

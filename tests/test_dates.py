@@ -46,6 +46,8 @@ def test_dates_agree_with_strptime(form, rng):
         (["2010/11", "2011/12", "2012/13"], ["2010/11", "2011/12", "2012/13"]),
         (["2020-W53", "2021W1"], ["2020-W53", "2021-W01"]),
         (["Jan-48", "Jan-75", "Jan-00", "Jan-20"], ["1948-01", "1975-01", "2000-01", "2020-01"]),
+        (["01/15/48", "01/15/57"], ["1948-01-15", "1957-01-15"]),
+        (["01/15/20", "01/15/57"], ["2020-01-15", "2057-01-15"]),
         (["2020-03-06 00:00-05:00", "2020-03-09 00:00-04:00"], ["2020-03-06", "2020-03-09"]),
     ],
 )
@@ -55,8 +57,10 @@ def test_periods_get_standard_labels_in_order(texts, labels):
     assert (times.keys[1:] > times.keys[:-1]).all()
 
 
-def test_offsets_order_the_hour_that_repeats():
-    keys = parse_dates(["2020-10-25T02:30+02:00", "2020-10-25T02:00+01:00"]).keys
+@pytest.mark.parametrize("zones", ["+02:00|+01:00", " EDT| EST", " CEST| CET", " AEDT| AEST"])
+def test_zones_order_the_hour_that_repeats(zones):
+    summer, winter = zones.split("|")
+    keys = parse_dates([f"2020-10-25T02:30{summer}", f"2020-10-25T02:00{winter}"]).keys
     assert keys[1] - keys[0] == np.timedelta64(30, "m")
 
 
