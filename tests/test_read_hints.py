@@ -120,7 +120,7 @@ CASES = [
     Case(PLAIN, "--table 1", flags="--table 2"),
     Case(PLAIN, "--frequency annual", flags="--frequency monthly"),
     Case("a,b|1,2|2000,1,4|2001,2,5|2002,3,7", "--skip-rows N", "--skip-rows 2"),
-    Case("k,j~a~b|u,1~1~4|v,2,x~2~5|w,3~3~7", "--delimiter C", "--delimiter '~'"),
+    Case("k,j~a~b|u,1,x~1~4|v,2,y~2~5|w,3,z,4~3~7", "--delimiter C", "--delimiter '~'"),
 ]
 
 

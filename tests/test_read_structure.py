@@ -67,6 +67,8 @@ def test_comments_above_a_large_file_leave_it_to_the_quick_way(monkeypatch, rng)
         ("a,b|0,1|1,1|a,b|0,1|1,0", [[0, 1], [1, 1], [0, 1], [1, 0]]),
         ("year,id,x|2000,1,1.5|2001,1,2|year,id,x|2000,2,4|2001,2,5", [[1.5, 4], [2, 5]]),
         ("year,a|2000,1|2001,3||Stat,a|Mean,2|Max,3|Min,1", [[1], [3]]),
+        ("Title|# t,a|0,1999|1,1991|2,1995", [[1999], [1991], [1995]]),
+        ("year,id,x|2000,1,1|2000,2,4|year,id,x|2000,3,2|2000,4,5", [[1, 4, 2, 5]]),
         ("year,q,p|2000,3,1.5|2001,5,2.5|2002,4,2", [[3, 1.5], [5, 2.5], [4, 2]]),
         ("site,position,x|a,0,1.5|a,1,2|a,2,3|b,0,4|b,1,5|b,2,6", [[1.5, 4], [2, 5], [3, 6]]),
     ],
@@ -160,6 +162,17 @@ def test_positions_label_the_rows(header, groups, jitter, rng):
     np.testing.assert_array_equal(panel.values.T, [values])
     assert panel.times.tolist() == labels
     assert read(content, start=labels[6]).times.tolist() == labels[6:]
+
+
+def test_years_above_the_quarters_of_a_long_table():
+    periods = ["2000", "2001", "2000Q1", "2000Q2", "2000Q3"]
+    rows = (f"{t},{name},{k}.5" for k, t in enumerate(periods) for name in "ab")
+    content = "\n".join(["period,name,x", *rows])
+    assert (read(content).names, read(content).values[:, 0].tolist()) == (
+        ["a", "b"],
+        [2.5, 3.5, 4.5],
+    )
+    assert read(content, frequency="annual").values[:, 0].tolist() == [0.5, 1.5]
 
 
 def test_what_is_left_out_is_reported_with_the_way_to_it():

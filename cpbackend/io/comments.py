@@ -28,7 +28,7 @@ def uncommented(rows: list[list[str]], spaced: bool, header: bool | None) -> Seq
         if (_has_number(row) and (labelled or is_gap)) or (is_gap and all(map(is_missing, row))):
             marked.remove(i)
     above = [i for i in range(data[0]) if re.search(r"\w", "".join(sample(rows[i])))]
-    plain = (rows[i] for i in above if i not in marked)
+    plain = (rows[i] for i in above if i not in marked and len(rows[i]) > 1 + spaced)
     adjacent = headless = not any(len(row) in widths and all(row[:2]) for row in plain)
     for i in reversed([i for i in above if i in marked]):
         cells = [MARK.sub("", rows[i][0], 1), *rows[i][1:]]

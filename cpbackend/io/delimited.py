@@ -18,6 +18,7 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 #: Stands for the delimiter of a file with one column.
 NO_DELIMITER = "\x1f"
 _SAMPLE_BYTES = 2**22
+_COMMENT = re.compile(r"(?!;++\S)" + MARK.pattern)  # and no empty field before a semicolon
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -49,14 +50,13 @@ def _sample_lines(data: Bytes, start: int) -> list[str]:
     """The opening of the first line and of some that are past any title, without quoted text."""
     lines: list[str] = []
     stop = start + _SAMPLE_BYTES
-    plain: list[str] = []
-    while start < len(data) and len(plain) < MARGIN and (len(lines) < 3 or start < stop):
+    while start < len(data) and len(lines) < MARGIN and (len(lines) < 3 or start < stop):
         end = data.find(b"\n", start) + 1 or len(data)
         if line := data[start : min(end, start + 600)].decode(errors="ignore").strip(" \r\n"):
+            if len(lines) == 1 and _COMMENT.match(lines[0]) and not is_number(line):
+                lines.pop()  # an opening comment, unless it heads a column of numbers
             lines.append(line)
-            plain += [line] * (not MARK.match(line))
         start = end
-    lines = plain if len(plain) > 2 else lines  # or else the marks are those of labels
     lines = lines[:1] + lines[1:][-30:]
     return [_QUOTED.sub(lambda q: "0" if is_number(q[0][1:-1]) else "q", line) for line in lines]
 

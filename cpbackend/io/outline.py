@@ -35,7 +35,7 @@ class _Profile(NamedTuple):
     lead: str  #: the kind of its first cell
     numbers: int
     filled: int
-    dated: bool  #: whether it is a date or a year with nothing but values
+    dated: bool  #: whether it is a date or a year, with a number or with no words
 
 
 def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> tuple[list[str] | None, int, int]:
@@ -116,7 +116,8 @@ def kind_of(cell: str) -> str:
 def _profile(row: Row, edge: int) -> _Profile:
     cells = [cell for cell in sample(row[edge:]) if cell.strip()]
     lead = kind_of(row[edge]) if len(row) > edge else "missing"
-    dated = len(row) > edge and is_date(row[edge]) and "text" not in map(kind_of, cells)
+    valued = any(map(is_number, cells[1:])) or "text" not in map(kind_of, cells)
+    dated = len(row) > edge and is_date(row[edge]) and valued
     return _Profile(lead, sum(map(is_number, cells)), len(cells), dated)
 
 
@@ -213,8 +214,8 @@ def _header(above: Sequence[Row], width: int, *, dated: bool) -> list[str] | Non
     elif dated and _DETAIL.search(above[best][0]):
         titled = (i for i, row in enumerate(above) if _TITLE.fullmatch(row[0]))
         best = next((i for i in titled if merit(i)[0] >= merit(best)[0] - 1), best)
-    # A title opens its row, and either stands alone or is cut short by a comma.
-    upper = [r for r in above[:best] if any(r[1:]) and not (r[0] and r[1] and len(r) < width)][-5:]
+    # A title opens its row, and either stands alone or is cut in two by a comma.
+    upper = [r for r in above[:best] if any(r[1:]) and not (r[0] and len(r) == 2 < width)][-5:]
     header = _joined([*upper, *above[best : best + 6]], len(upper))
     if 2 * sum(bool(cell.strip()) for cell in sample(header)) < width:
         return None
@@ -236,7 +237,7 @@ def _joined(rows: Sequence[Row], best: int) -> list[str]:
         filled = [name or other for name, other in pairs]
         joined = filled.copy()
         for j, (name, other) in enumerate(pairs):
-            if j and name and other not in ("", name) and not time_role(name):
+            if (j or name in names[1:]) and len({name, other, ""}) == 3 and not time_role(name):
                 joined[j] = f"{other} {name}" if k < best else f"{name} {other}"
         names = min(names, filled, joined, key=_faults)
     return names

@@ -21,7 +21,6 @@ from cpbackend.io.table import Table, are_codes
 
 #: Names for a column that numbers the rows.
 INDEX_NAMES = ("", "index", "unnamed: 0", "row", "#", "no", "no.", "obs", "id", "pos", "position")
-_ORDERING = (*INDEX_NAMES, "start", "end")
 
 
 class Grid(NamedTuple):
@@ -73,7 +72,8 @@ def not_panels(table: Table, columns: list[int]) -> list[int]:
         years = (year for year in map(table.column, range(min(j, 3))) if are_years(year[:9]))
         if any(all((np.floor(column[:k]) == y[:k]).all() for k in (9, None)) for y in years):
             return True  # a decimal year
-        if j < LEADING and name and (name in _ORDERING or time_role(name.split()[-1])):
+        bounds = j < 2 and [*map(str.lower, table.names[:2])] == ["start", "end"]
+        if j < LEADING and name and (bounds or name in INDEX_NAMES or time_role(name.split()[-1])):
             return is_monotone(column)
         return j == 0 and counts_rows(table, j)
 

@@ -73,12 +73,12 @@ def _divides(table: Table, parts: list[int], j: int, level: int) -> bool:
 def position_columns(table: Table) -> tuple[int, ...]:
     """The columns of a group, of positions that rise within it, and of their ends if any."""
     for j in range(1, min(len(table.names) - 1, 6)):
-        (above, name), start, end = table.names[j - 1 : j + 1], table.column(j), table.column(j + 1)
-        if (name and not _START.fullmatch(name)) or not is_whole(start):
+        name, (group, start, end) = table.names[j], map(table.column, (j - 1, j, j + 1))
+        if (name and not _START.fullmatch(name)) or not is_whole(start) or are_years(group):
             continue
         ends = bool(_END.fullmatch(table.names[j + 1])) and j + 2 < len(table.names)
         ends = ends and is_whole(end) and bool((end >= start).all())
-        if not _CHROMOSOME.match(above) and not _CHROMOSOME.match(str(table.column(j - 1)[0])):
+        if not _CHROMOSOME.match(table.names[j - 1]) and not _CHROMOSOME.match(str(group[0])):
             # Groups that share their positions are the panels of a long table.
             if not (name or ends) or 4 * count_distinct(start) < 3 * len(start):
                 continue

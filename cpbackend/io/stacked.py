@@ -54,7 +54,7 @@ def _top_of_next(rows: Sequence[Row], last: Part, part: Part, apart: bool) -> li
     kinds = {frequency_of(before), frequency_of(after)}
     could_restart = "" not in kinds or not timed or any(mentions_time(row[0]) for row in old)
     restarts = could_restart and _labels(rows, last[1]) == _labels(rows, part[1])
-    if restarts or len(kinds - {""}) > 1 or (new and new[-1] not in old):
+    if restarts or len(kinds - {""}) > 1 or (new and all(rows[i] != new[-1] for i in last[0])):
         return part[0] if new else last[0]
     return None
 
@@ -69,7 +69,8 @@ def _labels(rows: Sequence[Row], body: list[int]) -> list[str]:
     """A body's first time, and what names its panel: words, and numbers that stay the same."""
     columns = list(zip(*(rows[i][:5] for i in body[:9]), strict=False))
     kept = (c for c in columns[1:-1] if len(set(c)) == 1 or is_date(c[0]) or not is_number(c[0]))
-    return [columns[0][0].strip(), *(cells[0] for cells in kept if not is_missing(cells[0]))]
+    leading = columns[: 1 + (len(set(columns[0])) < len(columns[0]))]  # the time alone may repeat
+    return [cells[0].strip() for cells in (*leading, *kept) if not is_missing(cells[0])]
 
 
 def one_table(rows: Sequence[Row], lines: list[int], options: Options, report: Report) -> list[int]:
