@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cpbackend as cpb
+from cpbackend.cli import loading, main
 from cpbackend.inputs import memory
 from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.gate import as_panel
@@ -72,6 +73,17 @@ def test_integers_that_are_too_many_to_convert_can_be_streamed(container):
     with pytest.raises(ValueError, match=r"40 MB of memory.*stream\(Y\)"):
         cpb.locate(Y)
     assert cpb.locate(cpb.stream(Y)).changepoints.tolist() == [30]
+
+
+def test_a_flag_that_rules_out_a_stream_is_named(container, tmp_path, monkeypatch, capsys):
+    container("0::/\n", {"memory.max": GB + 10**7})
+    monkeypatch.setattr(loading, "STREAM_BYTES", 100)
+    np.lib.format.open_memmap(tmp_path / "Y.npy", "w+", float, (50, 50_000))[30:] = 1
+    command = ["detect", str(tmp_path / "Y.npy"), "--method", "locate", "--json"]
+    assert main([*command, "--transform", "diff"]) == 1
+    assert "With --transform the array is loaded whole" in capsys.readouterr().err
+    assert main(command) == 0
+    assert json.loads(capsys.readouterr().out)["changepoints"] == [30]
 
 
 CAPPED = """

@@ -13,6 +13,7 @@ from cpbackend.backend import ColumnSource, gathered
 from cpbackend.cli.flags import PICKING, READING, given
 from cpbackend.cli.methods import Method
 from cpbackend.cli.terminal import UsageError, flag
+from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.source import MAX_BYTES, Report, counted
 from cpbackend.streaming import HDF5_SUFFIXES
@@ -46,6 +47,9 @@ def load(
         report(f"Streaming {counted(n, 'time point')} for {counted(d, 'panel')}.")
         where = {"backend": arguments.backend, "device": arguments.device}
         return cpb.stream(path, dataset=dataset, **where)
+    if obstacle:  # it is held as bytes and as numbers
+        what = f"With {obstacle} the array is loaded whole, which"
+        require_memory(2 * size, what, "Leave out that flag, and it is streamed.")
     if size > (limit := options.get("max_bytes", MAX_BYTES)):
         raise ValueError(
             f"{obstacle or 'This'} needs the array in memory, and it is past the size limit of "

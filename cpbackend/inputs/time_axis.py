@@ -210,7 +210,7 @@ def _from_parts(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Times:
     name, top = str(names[1]).lower(), part.max()
     role = time_role(name) or {"q": "quarter", "wk": "week"}.get(name)
     if role is None and not name.startswith("m") and (top > 53 or not finer):  # the values tell
-        role = "day" if top > 53 or "d" in name else "week" if top > 12 else "month"
+        role = "day" if top > 53 or re.search("day|doy", name) else "week" if top > 12 else "month"
         role = "quarter" if (role, top) == ("month", 4) and np.ptp(year) > 0 else role
     if role == "week":
         return parts_of_years(year, part, "W")

@@ -70,7 +70,7 @@ def map_text(file: IO[bytes]) -> mmap.mmap | None:
 
 def read_bytes(stream: IO[Any], size: int, limit: int) -> bytes:
     """All of a stream of about ``size`` bytes, decompressed if need be."""
-    require_size(size, limit, "The file")
+    require_memory(2 * size, "The file, with its numbers,", TOO_LARGE)
     data = _drain(stream, size + 1, lambda total: require_size(total, limit, "The input"))
     opening, packed = re.sub(b"^BZh[1-9]", b"BZh9", data[:10]), io.BytesIO(data)
     for magic in filter(opening.startswith, _DECOMPRESSORS):
