@@ -31,6 +31,18 @@ def _threshold(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor "paper"') from None
 
 
+def _season(text: str) -> float | tuple[float, ...] | str | bool:
+    if text in ("auto", "none"):
+        return "auto" if text == "auto" else False
+    try:
+        periods = tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a period in rows such as 12 or 24,168, nor none or auto"
+        ) from None
+    return periods[0] if len(periods) == 1 else periods
+
+
 def _flag(help: str, metavar: str | None = None, **settings: Any) -> dict[str, Any]:
     return {"help": help, **({"metavar": metavar} if metavar else {}), **settings}
 
@@ -77,6 +89,13 @@ TUNING: Flags = {
     "alpha": _flag("the chance of a false alarm; 0.05 by default", "P", type=float),
     "max_changes": _flag("report at most this many changes", "K", type=int),
     "min_size": _flag("the fewest rows in a segment", "N", type=int),
+    "trend": _flag(
+        "let segments slope, or keep them flat; by default the data decide",
+        action=argparse.BooleanOptionalAction,
+    ),
+    "season": _flag(
+        "seasonal periods in rows, 'none' or 'auto'", "PERIOD[,PERIOD...]", type=_season
+    ),
     "noise": _flag("'auto' corrects for serial dependence", choices=("white", "auto")),
     "weights": _flag("the weights of the CUSUM", choices=("auto", "standard", "simple")),
     "lam": _flag("the penalty", "X", type=float),

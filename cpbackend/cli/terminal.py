@@ -9,6 +9,8 @@ from cpbackend.tables import printable
 
 #: A keyword of the library, with its value or, if it is clearly no English word, without.
 _KEYWORD = re.compile(r"""(?<![\w'"-])([a-z_]+)=(?:"([^"]+)")?|(?<![\w'"-])([a-z]+_[a-z_]+)\b""")
+#: Keywords whose flags do not spell their values as Python does.
+_SWITCHES = {"trend=True": "--trend", "trend=False": "--no-trend", "season=False": "--season none"}
 
 
 class UsageError(Exception):
@@ -17,6 +19,8 @@ class UsageError(Exception):
 
 def say(message: str) -> None:
     """Write a line to standard error, with the library's keywords spelt as flags."""
+    for keyword, switch in _SWITCHES.items():
+        message = message.replace(keyword, switch)
     print(printable(_KEYWORD.sub(_as_flag, message)), file=sys.stderr)
 
 
