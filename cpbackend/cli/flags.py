@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any
 
-from cpbackend.inputs.dates import DATE_ORDERS
+from cpbackend.inputs.dates import DATE_ORDERS, FREQUENCIES
 from cpbackend.io.options import LAYOUTS, REPEATS
 from cpbackend.io.source import MAX_BYTES
 
@@ -31,6 +31,18 @@ def _threshold(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor "paper"') from None
 
 
+def _season(text: str) -> float | tuple[float, ...] | str | bool:
+    if text in ("auto", "none"):
+        return "auto" if text == "auto" else False
+    try:
+        periods = tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a period in rows such as 12 or 24,168, nor none or auto"
+        ) from None
+    return periods[0] if len(periods) == 1 else periods
+
+
 def _flag(help: str, metavar: str | None = None, **settings: Any) -> dict[str, Any]:
     return {"help": help, **({"metavar": metavar} if metavar else {}), **settings}
 
@@ -42,6 +54,8 @@ def _names(help: str) -> dict[str, Any]:
 #: Keywords of `read_panel` that say which data to take.
 PICKING: Flags = {
     "sheet": _flag("the sheet, or array of a .npz file, by name or number", "NAME"),
+    "table": _flag("which of several tables in the file or sheet, from 1", "N", type=int),
+    "frequency": _flag("which of mixed periods to keep", choices=FREQUENCIES),
     "columns": _names("keep these panels: a name, a list with commas, or a pattern like 'CA_*'"),
     "exclude": _names("leave out these panels"),
     "start": _flag("the first time to keep, such as 2008 or 2008-09-15", "TIME"),
@@ -53,7 +67,7 @@ READING: Flags = {
     "layout": _flag(
         "time down the rows, across the header, or a row for each time and panel", choices=LAYOUTS
     ),
-    "time": _names("the column of times, or 'none'"),
+    "time": _names("the column of times, a list such as year,month, or 'none'"),
     "panel": _names("the column that names the panels, in the layouts across and long"),
     "value": _names("the column of values, in the layout long"),
     "repeats": _flag("how to combine the values of a repeated time", choices=REPEATS),
@@ -75,6 +89,13 @@ TUNING: Flags = {
     "alpha": _flag("the chance of a false alarm; 0.05 by default", "P", type=float),
     "max_changes": _flag("report at most this many changes", "K", type=int),
     "min_size": _flag("the fewest rows in a segment", "N", type=int),
+    "trend": _flag(
+        "let segments slope, or keep them flat; by default the data decide",
+        action=argparse.BooleanOptionalAction,
+    ),
+    "season": _flag(
+        "seasonal periods in rows, 'none' or 'auto'", "PERIOD[,PERIOD...]", type=_season
+    ),
     "noise": _flag("'auto' corrects for serial dependence", choices=("white", "auto")),
     "weights": _flag("the weights of the CUSUM", choices=("auto", "standard", "simple")),
     "lam": _flag("the penalty", "X", type=float),

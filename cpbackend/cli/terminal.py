@@ -1,13 +1,16 @@
 """Messages for the person at the terminal."""
 
 import re
+import shlex
 import sys
 
 from cpbackend.cli.flags import FLAG_NAMES
 from cpbackend.tables import printable
 
 #: A keyword of the library, with its value or, if it is clearly no English word, without.
-_KEYWORD = re.compile(r"""(?<![\w'"-])([a-z_]+)=(?:"([\w-]+)")?|(?<![\w'"-])([a-z]+_[a-z_]+)\b""")
+_KEYWORD = re.compile(r"""(?<![\w'"-])([a-z_]+)=(?:"([^"]+)")?|(?<![\w'"-])([a-z]+_[a-z_]+)\b""")
+#: Keywords whose flags do not spell their values as Python does.
+_SWITCHES = {"trend=True": "--trend", "trend=False": "--no-trend", "season=False": "--season none"}
 
 
 class UsageError(Exception):
@@ -16,6 +19,8 @@ class UsageError(Exception):
 
 def say(message: str) -> None:
     """Write a line to standard error, with the library's keywords spelt as flags."""
+    for keyword, switch in _SWITCHES.items():
+        message = message.replace(keyword, switch)
     print(printable(_KEYWORD.sub(_as_flag, message)), file=sys.stderr)
 
 
@@ -27,4 +32,7 @@ def _as_flag(match: re.Match[str]) -> str:
     keyword, value, bare = match.groups()
     if (keyword or bare) not in FLAG_NAMES:
         return match[0]
-    return flag(bare) if bare else f"{flag(keyword)} {value or ''}"
+    if bare or not value:
+        return flag(bare) if bare else f"{flag(keyword)} "
+    # As it must be typed: a value that opens with a dash would be taken for a flag.
+    return f"{flag(keyword)}{'=' if value[0] == '-' else ' '}{shlex.quote(value)}"

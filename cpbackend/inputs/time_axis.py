@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from datetime import date
+from functools import cache
 from itertools import compress, count
 from typing import Any
 
@@ -67,7 +68,7 @@ def time_columns(names: Sequence[Any], column: Column, other: Collection[int]) -
     """
     named = time_roles(names)
     roles = {role: index for index, role in reversed(named.items())}
-    year = _part_numbers(column(roles["year"])) if "year" in roles else None
+    year = part_numbers(column(roles["year"])) if "year" in roles else None
     year = year if year is not None and is_whole(year) else None
     dated = [index for index in other if holds_dates(column(index))]
     clocks = [index for index in other if _mostly(_CLOCK.fullmatch, column(index))]
@@ -96,15 +97,19 @@ def _finer_parts(roles: dict[str, int], column: Column) -> list[int]:
     for parts in (("month", "day", "hour"), ("month", "day"), ("month",), ("quarter",)):
         if all(part in roles for part in parts):
             return [roles[part] for part in parts]
-    found = (part for part in ("week", "time") if part in roles)
-    return [roles[part] for part in found if _is_part_of_year(column(roles[part]), part)][:1]
+    if "week" in roles:
+        return [roles["week"]]
+    coded = "time" in roles and _mostly(re.compile(r"[MQ]\d\d?").fullmatch, column(roles["time"]))
+    return [roles["time"]] if coded else []
 
 
 def read_times(names: Sequence[Any], columns: Sequence[np.ndarray], order: str | None) -> Times:
     """The times that the columns from `time_columns` tell, or `NotADateError`."""
     first = columns[0]
-    if len(columns) > 1 and time_role(names[0]) == "year":
+    if len(columns) > 1 and (time_role(names[0]) == "year" or are_years(first)):
         return _from_parts(names, columns)
+    if len(columns) > 1 and str(columns[1][0]).removesuffix(".0").isdecimal():  # the hour
+        return _with_clock(read_times(names[:1], [first], order), [*map(part_numbers, columns[1:])])
     if len(columns) > 1:
         days = coarsest(first).astype(str) if first.dtype.kind == "M" else first
         return parse_dates([f"{d} {t}" for d, t in zip(days, columns[1], strict=True)], order)
@@ -149,6 +154,10 @@ def looks_dated(values: np.ndarray) -> bool:
     return is_whole(values) and (_within(values, 1800, 2101) or _packed(values) is not None)
 
 
+def are_years(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iuf" and _within(values, 1500, 2201) and is_whole(values)
+
+
 def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
     """Two rows with the same key, if there are any."""
     order = np.argsort(keys, kind="stable")
@@ -175,43 +184,53 @@ def _varies(values: np.ndarray) -> bool:
 def _is_grid(values: np.ndarray) -> bool:
     """Whether numbers look like times out of order: evenly spaced, or all years or dates."""
     steps = np.diff(np.unique(values[np.isfinite(values)]))
-    if len(steps) < 2:
-        return False
-    return np.allclose(steps, steps[0]) or looks_dated(values)
+    return len(steps) > 1 and (np.allclose(steps, steps[0]) or looks_dated(values))
 
 
-def _is_part_of_year(values: np.ndarray, role: str) -> bool:
-    return role == "week" or _mostly(re.compile(r"[MQ]\d\d?").fullmatch, values)
-
-
-def _part_numbers(values: np.ndarray) -> np.ndarray:
-    """Numbers from cells such as 3, "03", "M03", "Q3" or "March"; NaN for any other."""
+def part_numbers(values: np.ndarray) -> np.ndarray:
+    """Numbers from cells such as 3, "03", "M03", "Q3", "March" or "03:00"; NaN for any other."""
     if values.dtype.kind in "iuf":
         return values
 
     def number(cell: Any) -> float:
         text = str(cell).strip().lower().rstrip(".*")
+        if re.fullmatch(r"\d\d?(:\d\d){1,2}", text):
+            return sum(int(part) / 60**k for k, part in enumerate(text.split(":")))
         digits = text.lstrip("mqw")
         return MONTHS.get(text, int(digits) if digits.isdecimal() else np.nan)
 
-    return np.array([number(cell) for cell in values], dtype=float)
+    return np.array(list(map(cache(number), values.tolist())), dtype=float)
 
 
 def _from_parts(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Times:
-    numbers = np.stack([_part_numbers(column) for column in columns])
-    if (broken := (~np.isfinite(numbers) | (numbers != numbers.round())).any(axis=0)).any():
+    numbers = np.stack([part_numbers(column) for column in columns])
+    if (broken := (~np.isfinite(numbers[:3]) | (numbers[:3] != numbers[:3].round())).any(0)).any():
         raise NotADateError(int(np.argmax(broken)))
-    year, part, *finer = numbers.astype(np.int64)
-    role = time_role(names[1])
+    year, part, *finer = *numbers[:3].astype(np.int64), *numbers[3:]
+    name, top = str(names[1]).lower(), part.max()
+    role = time_role(name) or {"q": "quarter", "wk": "week"}.get(name)
+    if role is None and not name.startswith("m") and (top > 53 or not finer):  # the values tell
+        role = "day" if top > 53 or re.search("day|doy", name) else "week" if top > 12 else "month"
+        role = "quarter" if (role, top) == ("month", 4) and np.ptp(year) > 0 else role
     if role == "week":
         return parts_of_years(year, part, "W")
     if role == "quarter" or str(columns[1][0]).startswith("Q"):
         return parts_of_years(year, part, "Q")
-    times = calendar(year, part, *finer[:1])
-    if len(finer) < 2:
-        return times
-    moments = times.labels + (finer[1] * 3600).astype("m8[s]")
-    return Times(moments, moments)
+    if role == "day":
+        days = calendar(year, np.ones_like(year)).labels + (part - 1).astype("m8[D]")
+        return _with_clock(Times(days, days), finer)
+    return _with_clock(calendar(year, part, *finer[:1]), finer[1:])
+
+
+def _with_clock(days: Times, clock: Sequence[np.ndarray]) -> Times:
+    """Days and their hours, minutes and seconds, as far as those are given."""
+    if not clock:
+        return days
+    seconds = sum(part * unit for part, unit in zip(clock, (3600.0, 60.0, 1.0), strict=False))
+    if days.labels.dtype.kind != "M" or np.isnan(seconds).any():
+        raise NotADateError(int(np.argmax(np.isnan(seconds))))
+    moments = days.labels + np.round(seconds).astype("m8[s]")
+    return Times(moments, moments, days.remark)
 
 
 def _from_numbers(name: Any, values: np.ndarray) -> Times:
@@ -220,21 +239,17 @@ def _from_numbers(name: Any, values: np.ndarray) -> Times:
         values = values.astype(np.int64)
         if (packed := _packed(values)) is not None:
             return packed
-        if _within(values, 1500, 2201):
+        if are_years(values):
             return years(values)
     for unit, second in (("s", 1), ("ms", 1000)):
         if whole and mentions_time(name) and _within(values, 5e8 * second, 4e9 * second):
             moments = coarsest(values.astype(f"M8[{unit}]"))
             return Times(moments, moments, "Unix time, in UTC")
-    if _is_dated_name(name) and _within(values, 10_000, 80_000):
+    words = re.findall(r"[^\W_]+", str(name))  # "Order date" promises dates, and not merely times
+    if "date" in map(time_role, words) and _within(values, 10_000, 80_000):
         moments = coarsest(_SPREADSHEET_EPOCH + np.round(values * 86_400.0).astype("m8[s]"))
         return Times(moments, moments, "spreadsheet serial numbers")
     return Times(values, values)
-
-
-def _is_dated_name(name: Any) -> bool:
-    """Whether a name, such as "Order date", promises dates and not merely times."""
-    return any(time_role(word) == "date" for word in re.findall(r"[^\W_]+", str(name)))
 
 
 def _within(values: np.ndarray, low: float, high: float) -> bool:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable
 
 from cpbackend.inputs.dates import is_date
+from cpbackend.io.comments import MARK
 from cpbackend.io.numbers import is_number
 from cpbackend.io.outline import MARGIN
 from cpbackend.io.source import Bytes
@@ -17,6 +18,7 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 #: Stands for the delimiter of a file with one column.
 NO_DELIMITER = "\x1f"
 _SAMPLE_BYTES = 2**22
+_COMMENT = re.compile(r"(?!;++\S)" + MARK.pattern)  # and no empty field before a semicolon
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -51,6 +53,8 @@ def _sample_lines(data: Bytes, start: int) -> list[str]:
     while start < len(data) and len(lines) < MARGIN and (len(lines) < 3 or start < stop):
         end = data.find(b"\n", start) + 1 or len(data)
         if line := data[start : min(end, start + 600)].decode(errors="ignore").strip(" \r\n"):
+            if len(lines) == 1 and _COMMENT.match(lines[0]) and not is_number(line):
+                lines.pop()  # an opening comment, unless it heads a column of numbers
             lines.append(line)
         start = end
     lines = lines[:1] + lines[1:][-30:]
@@ -68,6 +72,9 @@ def skip_lines(data: Bytes, count: int) -> int:
 def split_rows(data: bytes, delimiter: str, skipped: int = 0) -> tuple[list[list[str]], list[int]]:
     """The rows that are not blank, and the line on which each ends."""
     text = data.decode()
+    if '"' in text:  # one that a comment leaves open must not swallow the next lines
+        opened = rf'(?m)^( *{MARK.pattern}[^\n]*{re.escape(delimiter)})"(?=[^"\n]*$)'
+        text = re.sub(opened, r"\1", text)
     try:
         return _split(text, delimiter, skipped, strict=True)
     except _StrayQuoteError:  # such as a space after a closing quote
@@ -83,7 +90,7 @@ def _split(
 ) -> tuple[list[list[str]], list[int]]:
     source: Iterable[str] = io.StringIO(text)
     if delimiter == " ":
-        source = (line.replace("\t", " ").strip().removeprefix("# ") for line in source)
+        source = (line.replace("\t", " ").strip() for line in source)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
     rows, lines, line = [], [], skipped
     try:

@@ -1,5 +1,7 @@
 """Missing values: numbers that stand for them, and panels and times that have nothing else."""
 
+import re
+
 import numpy as np
 
 from cpbackend.inputs.dates import Times
@@ -8,8 +10,8 @@ from cpbackend.io.options import Options
 from cpbackend.io.roles import Grid
 from cpbackend.io.source import Report, counted, listed
 
-#: Numbers that loggers and old formats write for "missing".
-_USUAL_CODES = (-99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
+#: Numbers that loggers and old formats write for "missing". The first kind is seldom anything else.
+_CODES = re.compile(r"(-999+(\.9+)?|-99\.99)|-?(9*0?\.?99+|99+\.9|3276[78]|65535)|-(\d)\4*0*")
 
 
 def without_codes(grid: Grid, options: Options, report: Report) -> Grid:
@@ -18,9 +20,24 @@ def without_codes(grid: Grid, options: Options, report: Report) -> Grid:
     if codes := number_codes(options.na):
         stored = np.array(codes, np.promote_types(values.dtype, np.float32))
         values = np.where(np.isin(values, stored), np.nan, values)
-    if (least := np.fmin.reduce(values, axis=None)) in _USUAL_CODES:
-        report(f"The least value is {least:g}. If that means missing, pass na={least:g}.")
+    # A code that recurs is in any large sample, which spares a pass over the rest.
+    some = values[:: len(values) // 10_000 + 1, :: values.shape[1] // 200 + 1]
+    ends = [(column, pick.reduce(column)) for column in some.T for pick in (np.fmin, np.fmax)]
+    found = set()
+    for column, end in (*ends, (some[:0, 0], np.fmin.reduce(values, axis=None))):
+        code = _CODES.fullmatch(str(end).removesuffix(".0"))
+        if code and (code[1] or _stands_apart(column, end)):
+            found.add(code[0])
+    for text in sorted(found):
+        report(f"The value {text} may stand for missing. If it does, pass na={text}.")
     return grid._replace(values=values)
+
+
+def _stands_apart(column: np.ndarray, code: float) -> bool:
+    """Whether a value recurs, and lies further from the others than they do from each other."""
+    rest = column[np.isfinite(column) & (column != code)].astype(float)
+    telling = np.count_nonzero(column == code) > 1 and len(np.unique(rest)) > 2
+    return bool(telling and np.abs(rest - code).min() > np.ptp(rest))
 
 
 def without_empty(grid: Grid, period: slice, report: Report) -> Grid:

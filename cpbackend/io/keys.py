@@ -1,31 +1,52 @@
 """The columns that name the panels of a long table, or the rows of one with time across."""
 
+import fnmatch
+import re
 import unicodedata
 
 import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
-from cpbackend.io.roles import is_label
+from cpbackend.io.options import Options
+from cpbackend.io.roles import is_empty, is_label, is_mostly_numbers
 from cpbackend.io.source import Report, listed
-from cpbackend.io.table import Table, count_distinct, factorize, tidy
+from cpbackend.io.table import Table, are_codes, count_distinct, factorize, tidy
 
 
-def panel_columns(table: Table, rest: list[int], rows: np.ndarray, *, spare: bool) -> list[int]:
+def panel_columns(table: Table, rest: list[int], rows: np.ndarray, options: Options) -> list[int]:
     """The columns that tell apart the rows of one time: text first, then whole numbers.
 
-    With ``spare``, one of the columns must be left for the values.
+    Unless the user has named the values, one of the columns must be left for them.
     """
     # A name comes back time after time, unlike a remark or a count.
     most = 4 * np.bincount(rows).max()
     labels = [j for j in rest if j in table.other and is_label(table, j)]
     whole = [j for j in rest if j not in table.other and is_whole(table.column(j))]
     text = [j for j in labels[:20] if table.codes(j).max() < most]
+    blank = options.repeats == "error" and is_empty(table, len(table.names) - 1)
     for candidates in (text, text + whole[:20]):
         keys = identifying(table, candidates, rows)
-        enough = not spare or len({*labels, *keys}) < len(rest)
+        enough = options.value or len({*labels, *keys}) < len(rest) + blank
         if keys and enough and key_codes(table, keys).max() < most:
             return keys
-    return _useful(table, text, rows)
+    # Or else each name lasts a short while, as a customer does in a log of events.
+    brief = [j for j in labels[:20] if 4 * table.codes(j).max() < 3 * len(rows)]
+    keys = identifying(table, brief, rows) if options.repeats == "error" else []
+    return keys or _useful(table, text, rows)
+
+
+def name_for(table: Table, key: int, rest: list[int], options: Options) -> int:
+    """The column that spells out the codes in ``key``, unless panels are picked by their codes."""
+    first = str(table.column(key)[0])
+    coded = re.search("(?i)code|fips|iso", table.names[key]) or are_codes([first])
+    for j in rest if first == first.upper() else ():
+        titled = re.search("(?i)name|title|label", table.names[j]) or (coded and j == key + 1)
+        if titled and j != key and not is_mostly_numbers(table, j):
+            asked = [re.split("[,:]", x)[0].upper() for x in options.columns + options.exclude]
+            picked = any(fnmatch.filter(set(table.texts(key)), name) for name in asked)
+            if not picked and np.array_equal(table.codes(j), table.codes(key)):
+                return j
+    return key
 
 
 def panels_of(

@@ -1,48 +1,43 @@
 """The layout of a table: time down the rows, across the header, or in a long list."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from cpbackend.inputs.dates import NotADateError, Times, is_date
-from cpbackend.inputs.time_axis import holds_dates, read_times
-from cpbackend.io.guess import find_time, is_across, numbered_headings
-from cpbackend.io.keys import identifying, key_names
+from cpbackend.inputs.dates import NotADateError, Times, frequency_of, is_date
+from cpbackend.inputs.time_axis import holds_dates, is_whole, read_times, time_role
+from cpbackend.io import roles
+from cpbackend.io.guess import find_time, is_across, mixes_periods, numbered_headings
+from cpbackend.io.keys import identifying, key_names, name_for
 from cpbackend.io.long import pivot, repeats_often
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.options import Options
 from cpbackend.io.outline import is_heading_date
-from cpbackend.io.roles import (
-    Grid,
-    fill_down,
-    is_mostly_numbers,
-    not_panels,
-    numbers_of,
-    other_columns,
-    remark,
-    report_ignored,
-    titles,
-)
+from cpbackend.io.roles import Grid, numbers_of, other_columns, remark, report_ignored, titles
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report
+from cpbackend.io.spread import read_positions
+from cpbackend.io.stacked import other_frequencies
 from cpbackend.io.table import Table, distinct
 
 
 def arrange(table: Table, options: Options, report: Report) -> Grid:
     """The chosen panels of a table, in the layout that was asked for or that it shows."""
     layout = options.layout
-    fill_down(table, report)
+    roles.fill_down(table, report)
     if options.time:
         time = tuple(find_names(table, options.time, "time"))
     else:
-        time = () if options.time == () or layout == "across" else find_time(table)
+        time = () if options.time == () or layout == "across" else find_time(table, options)
     if layout == "across" or (layout is None and not options.time and is_across(table, time)):
         return _across(table, options, report)
     times = None
     if time:
         table = _without_empty_rows(table, time)
-        times = _read_times(table, time, options)
+        table, times = _read_times(table, time, options, report)
     certain = layout == "long" or (layout is None and bool(options.panel or options.value))
-    if times is None and certain:
-        raise ValueError("A long table needs a column of times. Name it with time=NAME.")
+    if times is None and (certain or options.frequency):
+        raise ValueError("No column of times was found. Name it with time=NAME.")
     grid = None
     if times is not None and (certain or (layout is None and repeats_often(times))):
         grid = pivot(table, time, times, options, report, certain=certain)
@@ -56,7 +51,7 @@ def _down(
     names = distinct([table.names[j] or table.title(j) for j in rest.tolist()])
     chosen = np.array(select_names(names, options), int)
     if not options.columns:
-        ignored = not_panels(table, rest[chosen].tolist())
+        ignored = roles.not_panels(table, rest[chosen].tolist())
         if options.time == ():  # the user has said that such numbers are no time
             ignored = [j for j in ignored if j in table.other]
         report_ignored(table, ignored, report)
@@ -70,10 +65,12 @@ def _down(
 
 def _across(table: Table, options: Options, report: Report) -> Grid:
     given = find_names(table, options.panel, "panel")
-    columns, times = _header_times(table, given, options)
+    columns, times = _header_times(table, given, options, report)
     rest = other_columns(table, columns)
+    rest = [j for j in rest if j in given or not (times and is_date(table.names[j]))]
     text = [j for j in rest if j in table.other] or [j for j in rest if j < min(columns, default=0)]
     keys = given or identifying(table, text, np.zeros(len(table.numbers), int)) or text[:1]
+    keys = given or [name_for(table, j, text, options) for j in keys]
     names = distinct(key_names(table, keys)) if keys else None
     if names is None and (options.columns or options.exclude):
         names = [f"row {row + 1}" for row in range(len(table.numbers))]
@@ -89,16 +86,18 @@ def _across(table: Table, options: Options, report: Report) -> Grid:
 
 
 def _header_times(
-    table: Table, given: list[int], options: Options
+    table: Table, given: list[int], options: Options, report: Report
 ) -> tuple[list[int], Times | None]:
     """The columns of values in a table with time across, and their times."""
     columns = [j for j, name in enumerate(table.names) if is_heading_date(name) and j not in given]
     if len(columns) < 2:
         if numbered := numbered_headings(table):
             return numbered
-        columns = [j for j in other_columns(table, given) if is_mostly_numbers(table, j)]
+        columns = [j for j in other_columns(table, given) if roles.is_mostly_numbers(table, j)]
         labels = np.array([table.title(j) for j in columns], dtype=object)
         return columns, Times(labels, None) if any(table.names) else None
+    unwanted = other_frequencies(np.array(table.names)[columns], options, report)
+    columns = np.compress(~unwanted, columns).tolist()
     texts = [table.names[j] for j in columns]
     headings = np.array(texts, dtype=float if all(map(str.isdecimal, texts)) else object)
     try:
@@ -110,10 +109,25 @@ def _header_times(
         ) from None
 
 
-def _read_times(table: Table, time: tuple[int, ...], options: Options) -> Times:
-    columns = [table.column(j) for j in time]
+def _read_times(
+    table: Table, time: tuple[int, ...], options: Options, report: Report
+) -> tuple[Table, Times]:
+    """The rows of one frequency, and their times."""
+
+    def read(table: Table) -> Times:
+        names, columns = [table.names[j] for j in time], [table.column(j) for j in time]
+        dated = time_role(names[0]) or frequency_of(str(columns[0][0]).removesuffix(".0"))
+        if len(time) > 1 and is_whole(columns[1]) and not (dated or holds_dates(columns[0])):
+            return read_positions(table, *time[:2])
+        return read_times(names, columns, options.date_order)
+
+    if options.frequency is None and not mixes_periods(table.column(time[0])):
+        with suppress(NotADateError):
+            return table, read(table)
     try:
-        return read_times([table.names[j] for j in time], columns, options.date_order)
+        cells = table.texts(time[0]) if len(time) == 1 else read(table).labels
+        table = table.without(other_frequencies(cells, options, report))
+        return table, read(table)
     except NotADateError as error:
         cell = " ".join(table.texts(j)[error.row] for j in time).replace("NaT", "")
         raise ValueError(

@@ -3,22 +3,17 @@
 import numpy as np
 
 from cpbackend.inputs.dates import Times
-from cpbackend.io.keys import key_names, panel_columns, panels_of
+from cpbackend.io import roles
+from cpbackend.io.keys import key_names, name_for, panel_columns, panels_of
 from cpbackend.io.options import Options
-from cpbackend.io.roles import (
-    Grid,
-    not_panels,
-    numbers_of,
-    other_columns,
-    remark,
-    report_ignored,
-    titles,
-)
+from cpbackend.io.roles import Grid, numbers_of, other_columns, remark, report_ignored, titles
 from cpbackend.io.selection import find_names, select_names
 from cpbackend.io.source import Report, require_size
 from cpbackend.io.table import Table, count_distinct, distinct, factorize
 
 _VALUE_NAMES = ("value", "obs_value", "values", "val", "y")
+#: A panel of more cells than this is refused if under a hundredth of them have a value.
+_SPARSE_CELLS = 10**6
 
 
 def pivot(
@@ -35,12 +30,16 @@ def pivot(
     measures = find_names(table, options.value, "value")
     rest = other_columns(table, [*time, *measures])
     keys = find_names(table, options.panel, "panel")
-    keys = keys or panel_columns(table, rest, rows, spare=not measures)
+    found = [] if keys else panel_columns(table, rest, rows, options)
+    keys = keys or [name_for(table, j, rest, options) for j in found]
     if not keys and not certain:
         return None
     examples, panels = panels_of(table, keys, rows, report)
     if not measures:
         measures = _measures(table, [j for j in rest if j not in keys], panels, examples)
+    if all(roles.is_empty(table, j) for j in measures):
+        where = titles(table, measures or [len(table.names) - 1])
+        raise ValueError(f"The table has no values: {where} is empty, or holds only labels.")
     labels = key_names(table, keys, examples) if keys else [table.title(measures[0])]
     if len(measures) > 1:
         labels = [f"{label}: {table.title(j)}" for label in labels for j in measures]
@@ -61,6 +60,14 @@ def pivot(
                 "first, last)."
             )
         first, rows = factorize(repeat * len(first) + rows)
+    size = len(first) * len(examples)
+    if size > max(_SPARSE_CELLS, 100 * len(rows)) and not (options.layout or options.columns):
+        raise ValueError(
+            f"The table is almost empty: its {len(rows):,} rows spread over {len(first):,} times "
+            f"and {len(examples):,} panels from {titles(table, keys)}, which have too few times in "
+            'common to share a change. Pass layout="down" with repeats="mean" (or sum) for one '
+            'series over all of them, or layout="long" to read it as it is.'
+        )
     require_size(8 * len(first) * len(names), options.max_bytes, "The table, by time and panel,")
     values = np.full((len(first), len(examples), len(measures)), np.nan)
     values[rows, panels] = numbers_of(table, measures)
@@ -92,11 +99,9 @@ def _measures(table: Table, rest: list[int], panels: np.ndarray, examples: np.nd
     for j in rest:
         if table.names[j].lower() in _VALUE_NAMES:
             return [j]
-    ignored = not_panels(table, rest)
+    ignored = roles.not_panels(table, rest)
     numeric = [j for j in rest if j not in ignored]
     varying = [j for j in numeric if (table.column(j) != table.column(j)[examples][panels]).any()]
-    if not numeric:
-        raise ValueError("The table has no column of values. Name one with value=NAME.")
     return varying or numeric
 
 

@@ -18,20 +18,15 @@ T = TypeVar("T")
 #: The rows at each end of a file in which a title or a footer is looked for.
 MARGIN = 300
 _TOTAL = re.compile(
-    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|average|avg|mean|median)\W*",
-    re.IGNORECASE,
+    r"(?i)(grand |sub-?)?(total[se]?|totaal|sum|summe|(ins)?gesamt|average|avg|mean|median)\W*"
 )
 #: These could be the names of panels, but are no times.
 _SUMMARY = re.compile(r"(min|max)(imum)?\W*|st(d|dev|andard dev).*|count|n|range", re.IGNORECASE)
 _CREDIT = re.compile(r"(sources?|notes?|quelle|fuente|fonte) ?:|©|\(c\)|copyright", re.IGNORECASE)
+#: How a row opens that describes the series, and one that gives them their titles.
+_DETAIL = re.compile(r"(note|unit|source|release|update|code|id|frequency)s?\b", re.IGNORECASE)
+_TITLE = re.compile(r"(series )?(title|name|description)\W*", re.IGNORECASE)
 _DATE_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?|[2-5]\d{4}")
-
-
-class Outline(NamedTuple):
-    header: list[str] | None
-    titles: int  #: the number of rows above the body, the header aside
-    first: int  #: the first row of the body
-    stop: int  #: the row after its last
 
 
 class _Profile(NamedTuple):
@@ -40,18 +35,21 @@ class _Profile(NamedTuple):
     lead: str  #: the kind of its first cell
     numbers: int
     filled: int
+    dated: bool  #: whether it is a date or a year, with a number or with no words
 
 
-def find_outline(rows: Sequence[Row]) -> Outline:
-    """The outline of rows, none of them blank."""
+def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> tuple[list[str] | None, int, int]:
+    """The header of rows, none of them blank; the first row of the body; and that after its last.
+
+    ``spaced`` says that the cells were split at every space.
+    """
     ends = {*range(min(MARGIN, len(rows))), *range(max(len(rows) - MARGIN, 0), len(rows))}
     edge = min(next(j for j, cell in enumerate(rows[i]) if cell.strip()) for i in ends)
     profiles = {i: _profile(rows[i], edge) for i in sorted(ends)}
     numeric = [profile for profile in profiles.values() if profile.numbers]
     if not numeric:
-        raise ValueError(
-            "The file has no rows of numbers. If its fields were not told apart, pass delimiter=C."
-        )
+        hint = "Its values are all empty or text, or its fields need delimiter=C."
+        raise ValueError(f"The file has no rows of numbers. {hint}")
     leads = Counter(profile.lead for profile in numeric)
     # A label that is written once for several rows leaves most of them with none.
     lead = max(leads, key=lambda kind: (kind != "missing", leads[kind]))
@@ -65,7 +63,8 @@ def find_outline(rows: Sequence[Row]) -> Outline:
             return profile.numbers > 0 and not is_remark(profile)
         if profile.lead == "missing":
             return profile.numbers > 0 or width == 1
-        return profile.lead == lead
+        has_value = profile.numbers > (profile.lead == "number")
+        return profile.lead == lead or (profile.dated and has_value)  # years may stand by months
 
     def is_footer(index: int) -> bool:
         profile, opening = profiles[index], "".join(rows[index][edge:][:1]).strip()
@@ -82,9 +81,9 @@ def find_outline(rows: Sequence[Row]) -> Outline:
         opening = takewhile(lambda i: not profiles[i].numbers, profiles)
         start = max((i for i in opening if profiles[i].lead == "text"), default=0)
     first = next(i for i, profile in profiles.items() if i >= start and is_data(profile))
-    if first == 1 and lead == "number" and all(_kind(cell) == "missing" for cell in rows[0]):
+    if first == 1 and lead == "number" and all(kind_of(cell) == "missing" for cell in rows[0]):
         first = 0
-    elif first + 2 < len(rows) and _is_split_date(rows[first], rows[first + 1]):
+    elif first + 2 < len(rows) and _split_dates(rows[first], rows[first + 1]):
         first += 2
     elif _heads_table(rows, first, edge):
         first += 1
@@ -93,8 +92,12 @@ def find_outline(rows: Sequence[Row]) -> Outline:
     stop = len(rows)
     while stop - 1 > first and stop - 1 in profiles and is_footer(stop - 1):
         stop -= 1
-    header = _header(rows[max(first - 4, 0) : first], width)
-    return Outline(header, first - (header is not None), first, stop)
+    above = [row for row in rows[:first] if not _profile(row, edge).dated] or rows[:first]
+    if spaced and first < stop:  # a title seldom has as many words as the table has columns
+        size = max(map(len, rows[first:stop][:9]))
+        last = [row for row in above[-1:] if len(row) <= size + 1 or time_role(row[0])]
+        above = [row for row in above if len(row) == size] or last
+    return _header(above, width, dated=any(p.dated for p in numeric)), first, stop
 
 
 def sample(row: Sequence[T]) -> Sequence[T]:
@@ -102,7 +105,7 @@ def sample(row: Sequence[T]) -> Sequence[T]:
     return row if len(row) <= 40 else [*row[:16], *row[16 : -8 : len(row) // 16], *row[-8:]]
 
 
-def _kind(cell: str) -> str:
+def kind_of(cell: str) -> str:
     if is_number(cell):
         return "number"
     if cell.strip() in ("x", "X"):  # a mark for "withheld", but far more often a name
@@ -112,32 +115,26 @@ def _kind(cell: str) -> str:
 
 def _profile(row: Row, edge: int) -> _Profile:
     cells = [cell for cell in sample(row[edge:]) if cell.strip()]
-    lead = _kind(row[edge]) if len(row) > edge else "missing"
-    return _Profile(lead, sum(map(is_number, cells)), len(cells))
+    lead = kind_of(row[edge]) if len(row) > edge else "missing"
+    valued = any(map(is_number, cells[1:])) or "text" not in map(kind_of, cells)
+    dated = len(row) > edge and is_date(row[edge]) and valued
+    return _Profile(lead, sum(map(is_number, cells)), len(cells), dated)
 
 
 def _is_footnote(row: Row) -> bool:
     """Whether a row is a small number and a text."""
     cells = [cell.strip() for cell in row[:40] if cell.strip()]
-    return len(cells) == 2 and len(cells[0]) < 3 and [*map(_kind, cells)] == ["number", "text"]
+    return len(cells) == 2 and len(cells[0]) < 3 and [*map(kind_of, cells)] == ["number", "text"]
 
 
-def _is_split_date(upper: Row, lower: Row) -> bool:
-    """Whether two rows are a header of years above their quarters or months."""
+def _split_dates(upper: Row, lower: Row) -> list[str] | None:
+    """The header that two rows make, if they are years above their quarters or months."""
     years = [cell for cell in upper[:100] if is_number(cell)]
-    if not years or not all(map(is_date, years)):
-        return False
-    return not any(map(is_number, sample(lower))) and is_time_header(_stacked(upper, lower))
-
-
-def _stacked(upper: Row, lower: Row) -> list[str]:
-    """Each heading behind that of its group, which is written above its first column."""
-    names, group = list(lower), ""
-    for j in range(1, len(lower)):
-        group = "".join(upper[j : j + 1]).strip() or group
-        if group and lower[j].strip():
-            names[j] = f"{group} {lower[j].strip()}"
-    return names
+    if not years or not all(map(is_date, years)) or any(map(is_number, sample(lower))):
+        return None
+    pairs = enumerate(zip(*_unmerged([upper, lower]), strict=True))
+    header = [f"{year} {part}" if j and year and part else part for j, (year, part) in pairs]
+    return header if is_time_header(header) else None
 
 
 def _is_spoilt_data(row: _Profile | None, above: _Profile | None, width: int) -> bool:
@@ -151,7 +148,7 @@ def _heads_table(rows: Sequence[Row], index: int, edge: int) -> bool:
     """Whether a row with numbers is a header: of years, or of panels known by a number."""
     row = [cell.strip() for cell in sample(rows[index][edge:])]
     above = [cell.strip() for cell in sample(rows[index - 1][edge:])] if index else []
-    named = {cell for cell in above if _kind(cell) in ("text", "date")}
+    named = {cell for cell in above if kind_of(cell) in ("text", "date")}
     if len(named) >= max(sum(map(bool, row)) - 1, 2):
         return False
     if is_time_header(rows[index]) or any(map(time_role, row)):
@@ -167,8 +164,8 @@ def _heads_table(rows: Sequence[Row], index: int, edge: int) -> bool:
     if all(cell.isdecimal() for cell in cells if is_number(cell)):
         return False
     # Whole numbers above fractions, then. That may be chance in a short row.
-    if _kind(row[0]) in ("number", "date"):
-        return counts_up and not index and _kind(row[0]) == "number"
+    if kind_of(row[0]) in ("number", "date"):
+        return counts_up and not index and kind_of(row[0]) == "number"
     return len(numbers) > 2 and all(other and other[0].strip() for other in below)
 
 
@@ -196,37 +193,67 @@ def is_time_header(row: Row) -> bool:
     return bool(even or (len(row) > len(cells) + 8 and is_monotone(numbers)))
 
 
-def _repeats_names(header: Row) -> bool:
-    names = list(filter(None, header))
-    return len(set(names)) < len(names)
-
-
-def _header(above: Sequence[Row], width: int) -> list[str] | None:
+def _header(above: Sequence[Row], width: int, *, dated: bool) -> list[str] | None:
     """Of the rows above the body, the one that best tells the columns apart.
 
-    The others are titles, groups of columns and units.
+    The others are titles, groups of columns and units, and are joined to it where it needs them.
     """
 
-    def merit(index: int) -> tuple[int, bool, bool, int]:
+    def merit(index: int) -> tuple[int, ...]:
         cells = [cell.strip() for cell in sample(above[index])]
-        worded = not any(map(is_date, cells))
-        return len(set(cells[1:]) - {""}), worded, any(map(mentions_time, cells)), index
+        worded, timed = not any(map(is_date, cells)), any(map(mentions_time, cells))
+        return len(set(cells[1:]) - {""}), worded, timed, (cells[0] or None) not in cells[1:], index
 
     if not above:
         return None
-    if len(above) > 1 and _is_split_date(*above[-2:]):
-        return _stacked(*above[-2:])
-    best = max(range(len(above)), key=merit)
+    if len(above) > 1 and (dates := _split_dates(*above[-2:])):
+        return dates
+    best = max(range(len(above))[-4:], key=merit)
     if is_time_header(above[-1]):
         best = len(above) - 1
-    if 2 * sum(bool(cell.strip()) for cell in sample(above[best])) < width:
+    elif dated and _DETAIL.search(above[best][0]):
+        titled = (i for i, row in enumerate(above) if _TITLE.fullmatch(row[0]))
+        best = next((i for i in titled if merit(i)[0] >= merit(best)[0] - 1), best)
+    # A title opens its row, and either stands alone or is cut in two by a comma.
+    upper = [r for r in above[:best] if any(r[1:]) and not (r[0] and len(r) == 2 < width)][-5:]
+    header = _joined([*upper, *above[best : best + 6]], len(upper))
+    if 2 * sum(bool(cell.strip()) for cell in sample(header)) < width:
         return None
-    header = list(above[best])
-    if best and _repeats_names(header):
-        grouped = _stacked(above[best - 1], header)
-        header = header if _repeats_names(grouped) else grouped
     header[0] = header[0].removeprefix("#")  # as numpy.savetxt writes
     for other in above[best + 1 :]:  # pandas puts the name of the index on a row of its own
         if other[0].strip() and not "".join(other[1:]).strip() and mentions_time(other[0]):
             header[0] = other[0]
     return header
+
+
+def _joined(rows: Sequence[Row], best: int) -> list[str]:
+    """The names in row ``best``. The nearest rows fill its blanks and tell its repeats apart."""
+    if len(rows) == 1 or (_faults(rows[best]) == (0, 0) and len(rows[best]) >= len(rows[-1])):
+        return list(rows[best])
+    levels = _unmerged(rows)
+    names = levels[best]
+    for k in (*reversed(range(best)), *range(best + 1, len(rows))):
+        pairs = list(zip(names, levels[k], strict=True))
+        filled = [name or other for name, other in pairs]
+        joined = filled.copy()
+        for j, (name, other) in enumerate(pairs):
+            if (j or name in names[1:]) and len({name, other, ""}) == 3 and not time_role(name):
+                joined[j] = f"{other} {name}" if k < best else f"{name} {other}"
+        names = min(names, filled, joined, key=_faults)
+    return names
+
+
+def _faults(names: Row) -> tuple[int, int]:
+    """The number of columns that have no name of their own, and of those that have none."""
+    return len(names[1:]) - len(set(names[1:]) - {""}), names[1:].count("")
+
+
+def _unmerged(rows: Sequence[Row]) -> list[list[str]]:
+    """Headings repeated over the columns below them, as far as the next that stands as high."""
+    size = max(len(row) for row in rows)
+    levels = [[cell.strip() for cell in row] + [""] * (size - len(row)) for row in rows]
+    for j in range(2, size):
+        written = [k for k, level in enumerate(levels) if level[j]]
+        for level in levels[: min(written, default=0)]:
+            level[j] = level[j - 1]
+    return levels

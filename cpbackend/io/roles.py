@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cpbackend.inputs.dates import Times
-from cpbackend.inputs.time_axis import LEADING, is_monotone, is_whole, time_role, time_roles
+from cpbackend.inputs.time_axis import (
+    LEADING,
+    are_years,
+    is_monotone,
+    is_whole,
+    time_role,
+    time_roles,
+)
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.source import Report, counted, listed
 from cpbackend.io.table import Table, are_codes
@@ -53,10 +60,6 @@ def is_mostly_numbers(table: Table, index: int) -> bool:
     return 3 * sum(map(is_number, filled)) >= len(filled)
 
 
-def names_time(table: Table, index: int) -> bool:
-    return time_role(table.names[index]) is not None
-
-
 def not_panels(table: Table, columns: list[int]) -> list[int]:
     """Those columns that hold text, codes, parts of the date or the numbers of the rows."""
 
@@ -65,9 +68,13 @@ def not_panels(table: Table, columns: list[int]) -> list[int]:
             return is_label(table, j)
         if time_role(table.names[j]) not in (None, "time"):
             return is_whole(table.column(j))
-        name = table.names[j].lower()
-        if j < LEADING and name and (name in INDEX_NAMES or time_role(name.split()[-1])):
-            return is_monotone(table.column(j))
+        name, column = table.names[j].lower(), table.column(j)
+        years = (year for year in map(table.column, range(min(j, 3))) if are_years(year[:9]))
+        if any(all((np.floor(column[:k]) == y[:k]).all() for k in (9, None)) for y in years):
+            return True  # a decimal year
+        bounds = j < 2 and [*map(str.lower, table.names[:2])] == ["start", "end"]
+        if j < LEADING and name and (bounds or name in INDEX_NAMES or time_role(name.split()[-1])):
+            return is_monotone(column)
         return j == 0 and counts_rows(table, j)
 
     suspects = {*table.other, *time_roles(table.names), *range(LEADING)}
@@ -117,10 +124,14 @@ def numbers_of(table: Table, columns: list[int]) -> np.ndarray:
         numbers = [table.style.read(cell) for cell in cells]
         if None in numbers:
             row = numbers.index(None)
+            remedy = f'na="{cells[row].strip()[:60]}" if it means missing, or exclude=NAME'
+            if is_number(cells[row]):
+                other = "." if table.style.decimal == "," else ","
+                remedy = f'decimal="{other}" if all numbers are written so'
             raise ValueError(
                 f"Column {table.title(j)!r} holds {cells[row][:60]!r} at {table.place(row)}, which "
                 f"is not a number with the decimal mark {table.style.decimal!r}. Mend it, or pass "
-                "na=TEXT if it means missing, exclude=NAME to leave the panel out, or decimal=C."
+                f"{remedy}."
             )
         table.numbers[:, j] = numbers
     if columns == list(range(columns[0], columns[-1] + 1)):

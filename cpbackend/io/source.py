@@ -16,8 +16,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from cpbackend.inputs.arguments import require_memory
+
 #: The default limit on a file's size, and on the size of its numbers in memory.
 MAX_BYTES = 10**9
+TOO_LARGE = "Split the file, or save its numbers as .npy or Zarr, which can be streamed."
 #: What a row costs in memory, however short, when it is read cell by cell.
 ROW_BYTES = 100
 #: Tables of measurements shrink some tenfold when compressed, and bombs a thousandfold.
@@ -47,6 +50,7 @@ def require_size(size: float, limit: int, what: str) -> None:
             f"{what} is past the size limit of {limit / 1e6:,g} MB. If the file is sound, raise "
             "it with max_bytes=N."
         )
+    require_memory(size, what, TOO_LARGE)
 
 
 def require_expansion(size: int, packed: int, limit: int) -> None:
@@ -66,18 +70,14 @@ def map_text(file: IO[bytes]) -> mmap.mmap | None:
 
 def read_bytes(stream: IO[Any], size: int, limit: int) -> bytes:
     """All of a stream of about ``size`` bytes, decompressed if need be."""
-    require_size(size, limit, "The file")
+    require_memory(2 * size, "The file, with its numbers,", TOO_LARGE)
     data = _drain(stream, size + 1, lambda total: require_size(total, limit, "The input"))
-    for magic, decompress in _DECOMPRESSORS.items():
-        if re.sub(b"^BZh[1-9]", b"BZh9", data[:10]).startswith(magic):
-            return _decompressed(io.BytesIO(data), decompress, limit)
+    opening, packed = re.sub(b"^BZh[1-9]", b"BZh9", data[:10]), io.BytesIO(data)
+    for magic in filter(opening.startswith, _DECOMPRESSORS):
+        # The expansion is judged as it goes, so a large bomb is refused as soon as a small one.
+        with unpacking(), _DECOMPRESSORS[magic](packed) as unpacked:
+            return _drain(unpacked, 0, lambda total: require_expansion(total, packed.tell(), limit))
     return data
-
-
-def _decompressed(packed: IO[bytes], decompress: Callable[[IO[bytes]], Any], limit: int) -> bytes:
-    """The expansion is judged as it goes, so a large bomb is refused as soon as a small one."""
-    with unpacking(), decompress(packed) as unpacked:
-        return _drain(unpacked, 0, lambda total: require_expansion(total, packed.tell(), limit))
 
 
 def _drain(stream: IO[Any], expected: int, check: Callable[[int], None]) -> bytes:
@@ -116,6 +116,8 @@ def reading(kind: str) -> Iterator[None]:
     """These libraries raise errors of every type on a damaged file."""
     try:
         yield
+    except MemoryError:
+        raise
     except Exception as error:
         raise ValueError(f"The file is damaged, or is no {kind} file ({error}).") from error
 

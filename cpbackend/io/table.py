@@ -3,16 +3,19 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from cpbackend.inputs.time_axis import is_whole
-from cpbackend.io.numbers import NumberStyle, decimal_mark, is_missing, is_number
+from cpbackend.io.comments import uncommented
+from cpbackend.io.numbers import NumberStyle, decimal_mark
 from cpbackend.io.options import Options
-from cpbackend.io.outline import Outline, Row, find_outline, sample
+from cpbackend.io.outline import Row, find_outline, kind_of, sample
 from cpbackend.io.source import Report, counted, require_size
+from cpbackend.io.stacked import one_table
 
 #: Digits that are a label and no quantity: 01001, the month 03.2020, or too many for a float.
 _CODE = re.compile(r"0\d+|0\d\.(19|20)\d\d|\d{16,}")
@@ -139,24 +142,30 @@ def is_blank(row: Row) -> bool:
     return not any(cell.strip() for cell in row)
 
 
-def outline_of(rows: Sequence[Row], options: Options) -> Outline:
-    """The outline of rows, with the header that the user asked for if any."""
+def survey(
+    rows: list[list[str]], lines: list[int], options: Options, report: Report, delimiter: str | None
+) -> tuple[list[str] | None, list[int]]:
+    """The header of the chosen table, and the rows of its body."""
     if not rows:
         raise ValueError("The file is empty.")
-    outline = find_outline(rows)
-    if options.header is None:
-        return outline
-    if options.header:
-        return Outline(list(rows[0]), 0, max(outline.first, 1), outline.stop)
-    return Outline(None, 0, 0, outline.stop)
-
-
-def report_outline(outline: Outline, footer: Sequence[Row], report: Report) -> None:
-    if outline.titles:
-        report(f"Skipped {counted(outline.titles, 'row')} of titles or units above the data.")
-    if footer:
-        opening = next(cell.strip() for cell in footer[0] if cell.strip())
-        report(f"Skipped {counted(len(footer), 'row')} below the data, from {opening[:40]!r}.")
+    kept = uncommented(rows, delimiter == " ", options.header)
+    if len(kept) < len(rows):
+        report(f"Skipped {counted(len(rows) - len(kept), 'comment line')}.")
+    chosen = one_table([rows[i] for i in kept], [lines[i] for i in kept], options, report)
+    kept, rows = [kept[k] for k in chosen], [rows[kept[k]] for k in chosen]
+    header, first, stop = find_outline(rows, spaced=delimiter == " ")
+    if options.header is not None:
+        header, first = (rows[0], max(first, 1)) if options.header else (None, 0)
+    if titles := first - (header is not None):
+        report(f"Skipped {counted(titles, 'row')} of titles or units above the data.")
+    if stop < len(rows):
+        opening = next(cell.strip() for cell in rows[stop] if cell.strip())[:40]
+        report(f"Skipped {counted(len(rows) - stop, 'row')} below the data, from {opening!r}.")
+    # Titles and header may come again on each printed page. A header of numbers could be data.
+    above = [row for row in rows[:first][-8:] if {*map(kind_of, sample(row))} & {"text", "date"}]
+    if not (body := [kept[k] for k in range(first, stop) if rows[k] not in above]):
+        raise ValueError("The file has a header but no rows of data.")
+    return header, body
 
 
 def column_names(header: Row | None, first: Row, width: int) -> list[str]:
@@ -174,17 +183,7 @@ def from_rows(
     rows: list[list[str]], lines: list[int], options: Options, report: Report, delimiter: str | None
 ) -> Table:
     """The table in rows of cells, none blank, from the given lines of a file or a sheet."""
-    outline = outline_of(rows, options)
-    report_outline(outline, rows[outline.stop :], report)
-    # Titles and header may come again on each printed page. A header of numbers could be data.
-    above = [row for row in rows[: outline.first][-4:] if not all(map(_is_value, sample(row)))]
-    kept = [
-        i
-        for i in range(outline.first, outline.stop)
-        if rows[i] not in above and not (rows[i][0].startswith("#") and _is_comment(rows[i]))
-    ]
-    if not kept:
-        raise ValueError("The file has a header but no rows of data.")
+    header, kept = survey(rows, lines, options, report, delimiter)
     body, word = [rows[i] for i in kept], "row" if delimiter is None else "line"
 
     def place(row: int) -> str:
@@ -193,9 +192,9 @@ def from_rows(
     width = max(map(len, body))
     require_size(8 * width * len(body), options.max_bytes, "The table")
     if delimiter is not None:
-        _check_lengths(body, outline.header, place, report)
+        _check_lengths(body, header, place, report)
     style = NumberStyle(options.decimal or decimal_mark(body, delimiter), options.na)
-    names = column_names(outline.header, body[0], max(width, len(outline.header or ())))
+    names = column_names(header, body[0], max(width, len(header or ())))
     for row in body:
         row += [""] * (len(names) - len(row))
     table = Table(names, np.full((len(body), len(names)), np.nan), {}, style, place)
@@ -204,37 +203,15 @@ def from_rows(
     return table
 
 
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_missing(cell)
-
-
-def _is_comment(row: Row) -> bool:
-    return not is_missing(row[0]) and not any(map(is_number, row[1:]))
-
-
-def set_column(table: Table, index: int, cells: Sequence[str] | np.ndarray) -> None:
-    """Put a column of text in the table, as numbers if it holds nothing else."""
-    numbers = _numbers_in(cells, table.style)
-    if numbers is None:
-        table.other[index] = np.asarray(cells, dtype=object)
-    else:
-        table.numbers[:, index] = numbers
-
-
-def set_words(table: Table, index: int, cells: np.ndarray, codes: np.ndarray) -> None:
-    """`set_column` of ``cells[codes]``, reading each of the cells once."""
-    numbers = _numbers_in(cells, table.style)
-    if numbers is None:
-        table.other[index] = cells[codes]
-        if len(cells) < len(codes):
-            table._codes[index] = factorize(cells)[1][codes]
-    else:
-        table.numbers[:, index] = numbers[codes]
-
-
-def _numbers_in(cells: Sequence[str] | np.ndarray, style: NumberStyle) -> np.ndarray | None:
+def set_column(table: Table, index: int, cells: Any, codes: Any = slice(None)) -> None:
+    """Put the text ``cells[codes]`` in the table, as numbers if it holds nothing else."""
     is_code = are_codes(cells[:3]) or are_codes(cells[3 :: len(cells) // 4 + 1])
-    return None if is_code else style.read_column(cells)
+    if not is_code and (numbers := table.style.read_column(cells)) is not None:
+        table.numbers[:, index] = numbers[codes]
+        return
+    table.other[index] = np.asarray(cells, dtype=object)[codes]
+    if len(cells) < len(table.numbers):
+        table._codes[index] = factorize(cells)[1][codes]
 
 
 def _check_lengths(
