@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint docs bench test-lowest compile-a100
 
 demo: .venv/plot.installed
-	$(BIN)/cpbackend detect cpbackend/datasets/employment.csv --plot demo.png
+	$(BIN)/cpbackend detect cpbackend/datasets/jobs.csv --plot demo.png
 
 test: .venv/test.installed
 	$(BIN)/pytest -n auto

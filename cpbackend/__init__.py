@@ -1,5 +1,7 @@
 """Common change points in huge panels, on NumPy, JAX or CuPy."""
 
+# `cli` comes first, so that Ctrl-C ends the command quietly while the rest loads.
+from cpbackend import cli as cli
 from cpbackend import datasets, functional, metrics, simulate, theory, weights
 from cpbackend.arrays import covariance, cusum, panel_cusums, summarize
 from cpbackend.backend import BackendUnavailableError, asarray, available_backends

@@ -90,6 +90,7 @@ class Findings:
     _times: Labels | None = static(default=None)
     _names: Labels | None = static(default=None)
     _background: Background | None = None
+    cost: str | None = static(default=None)
 
     @property
     def changepoints(self) -> Array:
@@ -194,7 +195,7 @@ class Findings:
 
     @property
     def outliers(self) -> Array:
-        """The rows that stand out from both sides across the panel: ``(..., m)``, padded with -1."""
+        """The rows that stand out from both sides in the panel: ``(..., m)``, padded with -1."""
         if self._background is None or (mask := self._background.outliers) is None:
             return None
         xp = namespace(mask)

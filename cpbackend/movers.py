@@ -11,6 +11,8 @@ def with_movers(result: Segmentation, values: np.ndarray) -> Segmentation:
     points = to_numpy(result.changepoints)
     if result.contributions is not None or result.coefficients is not None or not len(points):
         return result
+    if result.cost not in (None, "mean", "poisson"):  # the means need not be what moved
+        return result
     edges = np.r_[0, points, len(values)]
     means = np.add.reduceat(values, edges[:-1], dtype=float) / np.diff(edges)[:, None]
     jumps = np.diff(means, axis=0)

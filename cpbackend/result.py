@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from cpbackend import tables
+from cpbackend import fits, tables
 from cpbackend.backend import Array, namespace, record, tree_map, unshared
 from cpbackend.findings import NO_CHANGE, Changes, Findings, Flag
 from cpbackend.inputs.conditions import blanked
@@ -46,7 +46,9 @@ class Segmentation(Findings):
     weights : array, shape (..., n - 1)
         The weights that were used.
     rss : array, shape (...)
-        The residual sum of squares of the fit.
+        The residual sum of squares of the fit, or for `segment` its total cost.
+    cost : str
+        The name of the cost that `segment` minimised.
     lam, duality_gap, converged, iterations : arrays, shape (...)
         The penalty of an iterative solver, its relative duality gap, and how it ended.
     coefficients, standard_errors : arrays, shape (..., K + 1, q)
@@ -73,6 +75,40 @@ class Segmentation(Findings):
         """A data frame with a row for each change: by default pandas, or else Polars."""
         return tables.to_frame(self, library)
 
+    def fitted(self, Y: Any) -> Array:
+        """``Y`` without its noise: an array of the same shape, on the same backend.
+
+        For `detect` that is the changes with any trend, wandering and season. For the other
+        methods it is each segment's mean, or its line under ``cost="trend"``.
+
+        Examples
+        --------
+        >>> import cpbackend as cpb
+        >>> flow = cpb.datasets.nile()
+        >>> cpb.detect(flow).fitted(flow)[26:30].round()
+        array([1098., 1098.,  850.,  850.])
+        """
+        panel = fits.matching_panel(self, Y)
+        fit = fits.fitted(self, panel)
+        return fit[..., 0] if panel.is_1d else fit
+
+    def segments(self, Y: Any, library: Literal["pandas", "polars"] | None = None) -> Any:
+        """A data frame with a row for each segment and panel of ``Y``.
+
+        It has the segment's rows ``start:stop``, its ``first`` and ``last`` label, and the panel's
+        mean ``level`` and ``slope`` per row there, both without season and outliers.
+
+        Examples
+        --------
+        >>> import cpbackend as cpb
+        >>> flow = cpb.datasets.nile()
+        >>> cpb.detect(flow).segments(flow)[["first", "last", "level"]].round()
+           first  last   level
+        0   1871  1898  1098.0
+        1   1899  1970   850.0
+        """
+        return tables.segments(self, fits.matching_panel(self, Y), library)
+
     def plot(self, Y: Any, **options: Any) -> Any:
         """A Matplotlib figure of the changes in ``Y``, the data that this result came from."""
         from cpbackend.plotting import plot
@@ -90,6 +126,7 @@ def segmentation(
     *,
     valid: Array,
     flags: Mapping[Flag, Array] | None = None,
+    cost: str | None = None,
     **details: Any,
 ) -> Segmentation:
     """The result for a panel: labelled, in its dtype, and blanked where it is not ``valid``."""
@@ -108,5 +145,6 @@ def segmentation(
         _flags=dict(flags or {}),
         _times=panel.times,
         _names=panel.names,
+        cost=cost,
         **tree_map(finish, details | given),
     )

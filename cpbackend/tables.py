@@ -1,6 +1,7 @@
 """A result as a table with a row for each change: for frames, the repr and the command line."""
 
 import importlib
+import math
 import unicodedata
 from collections.abc import Mapping, Sequence
 from datetime import datetime, time
@@ -11,13 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpbackend.backend import is_traced, to_numpy
-from cpbackend.findings import Findings
+from cpbackend.findings import KINDS, Findings
+from cpbackend.fits import fitted
 from cpbackend.inputs.arguments import choice, integer
 from cpbackend.inputs.dates import coarsest
+from cpbackend.inputs.gate import Panel
 
 _LIBRARIES = ("pandas", "polars")
+_FLOATS = ("pvalue", "statistic", "before", "after", "slope_change")
 _REPR_ROWS = 12
+_NAMED_OUTLIERS = 6
 _NAME_WIDTH = 28
+_BACKGROUNDS = {"flat": "flat", "trend": "a trend", "wandering": "a trend that wanders"}
 
 
 class Mover(NamedTuple):
@@ -25,7 +31,7 @@ class Mover(NamedTuple):
 
     panel: int
     name: Any  #: the panel's number if the input had no names
-    jump: float | None  #: its mean after the change less its mean before, in its own units
+    jump: float | None  #: its step at the change, in its own units
     contribution: float
 
 
@@ -52,7 +58,10 @@ def _name(result: Findings, panel: int) -> Any:
 
 
 def change_columns(result: Findings, top: int = 3) -> dict[str, list[Any]]:
-    """What the method knows of each change, by column. ``top_panels`` holds lists of names."""
+    """What the method knows of each change, by column. ``top_panels`` holds lists of names.
+
+    The levels and the change of slope are those of the first of them.
+    """
     points = to_numpy(result.changepoints)
     used = points > 0
 
@@ -89,6 +98,15 @@ def change_columns(result: Findings, top: int = 3) -> dict[str, list[Any]]:
             [name(panel) for panel in _leaders(shares, top)]
             for shares in by_change(result.contributions)
         ]
+    if (kinds := result._used(result._changes.kinds)) is not None:
+        leader = by_change(result.contributions).argmax(axis=1)[:, None]
+        before, jumps, bends = (
+            np.take_along_axis(by_change(x), leader, axis=1)[:, 0]
+            for x in (result.levels, result.jumps, result.slope_changes)
+        )
+        columns["kind"] = [KINDS[kind] for kind in by_change(kinds)]
+        columns |= {"before": before.tolist(), "after": (before + jumps).tolist()}
+        columns["slope_change"] = bends.tolist()
     return columns
 
 
@@ -99,22 +117,54 @@ def _leaders(shares: np.ndarray, top: int) -> list[int]:
 
 
 def to_frame(result: Findings, library: str | None = None) -> Any:
-    """`change_columns` as a pandas frame or, by choice or for want of pandas, a Polars frame."""
-    wanted = _LIBRARIES if library is None else (choice(library, "library", _LIBRARIES),)
-    library = next(filter(find_spec, wanted), None)
-    if library is None:
-        raise ImportError(f"to_frame needs {' or '.join(wanted)}. Run: pip install {wanted[0]}")
+    """`change_columns` as a data frame."""
     columns: dict[str, Any] = dict(change_columns(result))
     for key, cells in columns.items():
         if key == "top_panels":
             columns[key] = [", ".join(map(panel_text, panels)) for panels in cells]
         elif key.endswith("label") and result.times is not None:
-            if result.times.dtype.kind in "Mm":
-                dated = np.array(cells, dtype=result.times.dtype)
-                columns[key] = dated.astype(_frame_unit(dated.dtype))
-        elif not cells:
-            columns[key] = np.array([], float if key in ("pvalue", "statistic") else np.int64)
+            columns[key] = _label_column(cells, result.times)
+        elif not cells and key != "kind":
+            columns[key] = np.array([], float if key in _FLOATS else np.int64)
+    return _frame(columns, library, "to_frame")
+
+
+def segments(result: Findings, panel: Panel, library: str | None) -> Any:
+    """Each panel's level and slope in each segment, as a data frame."""
+    if panel.batch:
+        raise ValueError("This result is a batch of problems. Use fitted, or analyse one of them.")
+    trend = to_numpy(fitted(result, panel, seasonal=False))
+    bounds, d = np.r_[0, to_numpy(result.changepoints), result.n], trend.shape[1]
+    starts, stops = bounds[:-1], bounds[1:]
+    lengths = (stops - starts)[:, None]
+    # A bend begins in the last row before it, so a segment's own rows lie on one line.
+    slopes = (trend[stops - 1] - trend[starts]) / np.maximum(lengths - 1, 1)
+    times, names = result._times or panel.times, result._names or panel.names
+    columns: dict[str, Any] = {"segment": np.arange(len(starts)), "start": starts, "stop": stops}
+    columns = {key: column.repeat(d) for key, column in columns.items()}
+    for key, rows in (("first", starts), ("last", stops - 1)):
+        cells = [row if times is None else times[row] for row in rows.repeat(d).tolist()]
+        columns[key] = cells if times is None else _label_column(cells, times.array)
+    panels = list(range(d)) if names is None else [panel_text(names[j]) for j in range(d)]
+    columns["panel"] = panels * len(starts)
+    columns["level"] = (np.add.reduceat(trend, starts, dtype=float) / lengths).ravel()
+    columns["slope"] = slopes.ravel()
+    return _frame(columns, library, "segments")
+
+
+def _frame(columns: dict[str, Any], library: str | None, caller: str) -> Any:
+    """A pandas frame or, by choice or for want of pandas, a Polars frame."""
+    wanted = _LIBRARIES if library is None else (choice(library, "library", _LIBRARIES),)
+    library = next(filter(find_spec, wanted), None)
+    if library is None:
+        raise ImportError(f"{caller} needs {' or '.join(wanted)}. Run: pip install {wanted[0]}")
     return importlib.import_module(library).DataFrame(columns)
+
+
+def _label_column(cells: list[Any], times: np.ndarray) -> Any:
+    if times.dtype.kind not in "Mm":
+        return cells
+    return np.array(cells, dtype=times.dtype).astype(_frame_unit(times.dtype))
 
 
 def _frame_unit(dtype: np.dtype) -> np.dtype:
@@ -144,7 +194,30 @@ def describe(result: Findings) -> str:
         table = aligned({key: column[:_REPR_ROWS] for key, column in cells.items()})
         if count > _REPR_ROWS:
             table.append(f"... and {count - _REPR_ROWS:,} more; see to_frame()")
-    return "\n".join([f"{opening})", *table, *(f"Note: {note}" for note in result.notes)])
+    notes = [f"Note: {note}" for note in result.notes]
+    return "\n".join([f"{opening})", *table, *background_lines(result), *notes])
+
+
+def background_text(result: Findings) -> str | None:
+    """In words, what the changes of one problem stand out from, if the method says."""
+    if result._background is None or result.valid.ndim:
+        return None
+    words = _BACKGROUNDS[result.background]
+    if periods := [f"{period:.5g}" for period in to_numpy(result.periods)]:
+        seasons = "a season" if len(periods) == 1 else "seasons"
+        words += f", with {seasons} of {' and '.join(periods)} rows"
+    return words
+
+
+def background_lines(result: Findings) -> list[str]:
+    """The background and the one-off shocks."""
+    if (words := background_text(result)) is None:
+        return []
+    rows = to_numpy(result.outliers).tolist()
+    named = label_texts([result._time(row) for row in rows[:_NAMED_OUTLIERS]], result.times)
+    more = f" and {len(rows) - len(named):,} more" if len(rows) > len(named) else ""
+    shocks = f"One-off shocks, which are not changes: {printable(', '.join(named))}{more}."
+    return [f"Background: {words}.", *[shocks] * bool(rows)]
 
 
 def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
@@ -158,6 +231,8 @@ def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
     cells["change"] = list(map(str, columns["changepoint"]))
     if result.times is not None:
         cells["label"] = texts("label")
+    if "kind" in columns:
+        cells["kind"] = columns["kind"]
     if "low" in columns:
         ends = zip(texts("low_label"), texts("high_label"), strict=True)
         cells["95% interval"] = [low if low == high else f"{low} to {high}" for low, high in ends]
@@ -172,7 +247,25 @@ def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
             "; ".join(shortened(printable(panel_text(panel))) for panel in panels)
             for panels in columns["top_panels"]
         ]
+    elif "kind" in columns:
+        sizes = zip(*(columns[k] for k in ("kind", "before", "after", "slope_change")), strict=True)
+        cells["size"] = [_size_text(*size) for size in sizes]
     return cells
+
+
+def _size_text(kind: str, before: float, after: float, slope_change: float) -> str:
+    # Enough digits to show the step beside the level.
+    ratio = max(abs(before), abs(after)) / abs(after - before) if after != before else 1
+    digits = max(4, 2 + math.ceil(math.log10(ratio))) if math.isfinite(ratio) else 4
+    step, bend = (
+        f"{_rounded(before, digits)} to {_rounded(after, digits)}",
+        f"{slope_change:+.3g} a row",
+    )
+    return {"level": step, "slope": bend}.get(kind, f"{step}, {bend}")
+
+
+def _rounded(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):.15g}"
 
 
 def label_texts(labels: Sequence[Any], times: np.ndarray | None) -> list[str]:

@@ -6,6 +6,7 @@ import os
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +80,7 @@ def test_the_table_has_the_date_interval_p_value_and_movers(run, file):
         "detect",
         "locate",
         "segment --n-changes 1",
+        "segment --penalty bic",
         "group-fused-lasso --n-changes 1",
         "group_fused_lars --n-changes 1",
         "ls-tv --n-changes 1 --columns Zürich",
@@ -113,6 +115,19 @@ def test_a_regression_names_its_response_and_predictors(run, save, rng):
     assert "<svg" in path.with_name("fit.svg").read_text("utf-8")
 
 
+def test_segment_takes_a_cost_and_says_which(run, file):
+    flags = [
+        "detect",
+        file,
+        *["--method", "segment", "--penalty", "1", "--cost", "rbf", "--gamma", "0.01"],
+    ]
+    found, fit = run(*flags, "--json").json, cpb.segment(VALUES, penalty=1, cost="rbf", gamma=0.01)
+    assert found["changepoints"] == fit.changepoints.tolist()
+    assert (found["cost"], found["lam"]) == ("rbf", 1)
+    assert found["rss"] == pytest.approx(fit.rss)
+    assert "Total rbf cost" in run(*flags).out
+
+
 def test_every_tuning_flag_reaches_some_method():
     assert [name for name in TUNING if not takers(name)] == []
 
@@ -145,6 +160,9 @@ def test_gaps_are_counted_and_survived(run, save, flags):
         ("absent.csv", 1, "absent.csv: No such file"),
         (". ", 1, "is a folder"),
         ("panel.csv --method segment", 2, "needs --n-changes"),
+        ("panel.csv --method segment --n-changes 1 --penalty 3", 2, "not both"),
+        ("panel.csv --method segment --penalty aic", 2, 'neither a number nor "bic"'),
+        ("panel.csv --method segment --penalty 3 --gamma 1", 1, "only for --cost 'rbf'"),
         ("panel.csv --n-changes 2", 2, "which is for segment"),
         ("panel.csv --method group-fused-lasso", 2, "either --lam or --n-changes"),
         ("panel.csv --method regression-breaks", 2, "--response"),
@@ -290,6 +308,36 @@ def test_the_base_install_reads_gzip_from_standard_input():
     content = gzip.compress(as_csv(table("across")).encode())
     assert json.loads(run("detect", "-", "--json", input=content))["changepoints"] == [CHANGE]
     assert not json.loads(run("backends", "--json"))["jax"]["available"]
+
+
+INTERRUPT = """
+import signal, sys
+def interrupt(event, details):
+    if event == {event!r} and {name!r} in str(details[0]):
+        signal.raise_signal(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(interrupt)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the exit codes are those of POSIX")
+@pytest.mark.parametrize(
+    ("start", "event", "name", "code"),
+    [
+        (["-m", "cpbackend"], "import", "numpy", -2),
+        (["bin/cpbackend"], "import", "numpy", -2),
+        (["bin/cpbackend"], "os.rename", ".cpbackend-", 130),
+    ],
+)
+def test_ctrl_c_leaves_no_traceback_and_no_draft(file, tmp_path, start, event, name, code):
+    (folder := tmp_path / "bin").mkdir()
+    (folder / "sitecustomize.py").write_text(INTERRUPT.format(event=event, name=name))
+    (folder / "cpbackend").write_text("from cpbackend.cli import main\nraise SystemExit(main())")
+    paths = {"PYTHONPATH": os.pathsep.join([str(folder), str(Path(cpb.__file__).parents[1])])}
+    command = [sys.executable, *start, "detect", file, "-q", "--method", "locate", "-o", "out.csv"]
+    ran = subprocess.run(command, capture_output=True, cwd=tmp_path, env=os.environ | paths)
+    assert (ran.returncode, ran.stderr) == (code, b"")
+    assert set(tmp_path.iterdir()) == {file, folder}
 
 
 def test_the_public_data_sets(run, shared_data):

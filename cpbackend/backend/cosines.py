@@ -1,4 +1,4 @@
-"""The orthonormal cosine transform (DCT-II) along the first axis, without the mean's coefficient."""
+"""The orthonormal cosine transform (DCT-II) along the first axis, less the mean's coefficient."""
 
 import math
 

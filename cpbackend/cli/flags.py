@@ -2,11 +2,13 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any
 
 from cpbackend.inputs.dates import DATE_ORDERS, FREQUENCIES
 from cpbackend.io.options import LAYOUTS, REPEATS
 from cpbackend.io.source import MAX_BYTES
+from cpbackend.methods.segment.models import COSTS
 
 Flags = dict[str, dict[str, Any]]
 
@@ -24,11 +26,14 @@ def _size(text: str) -> int:
     return int(float(match[1]) * 1000 ** " kmgt".index(match[2] or " "))
 
 
-def _threshold(text: str) -> float | str:
-    try:
-        return text if text == "paper" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor "paper"') from None
+def _number_or(word: str) -> Callable[[str], float | str]:
+    def read(text: str) -> float | str:
+        try:
+            return word if text.lower() == word else float(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor "{word}"') from None
+
+    return read
 
 
 def _season(text: str) -> float | tuple[float, ...] | str | bool:
@@ -86,6 +91,9 @@ READING: Flags = {
 #: Keywords of the methods. A method takes those that its signature has.
 TUNING: Flags = {
     "n_changes": _flag("the number of changes to find", "K", type=int),
+    "penalty": _flag("the cost of each change, or 'bic'", "X", type=_number_or("bic")),
+    "cost": _flag("what is fitted in each segment; mean by default", choices=tuple(COSTS)),
+    "gamma": _flag("the scale of the kernel of --cost rbf", "X", type=float),
     "alpha": _flag("the chance of a false alarm; 0.05 by default", "P", type=float),
     "max_changes": _flag("report at most this many changes", "K", type=int),
     "min_size": _flag("the fewest rows in a segment", "N", type=int),
@@ -102,7 +110,7 @@ TUNING: Flags = {
     "tol": _flag("the duality gap at which to stop", "X", type=float),
     "max_iter": _flag("the most iterations", "N", type=int),
     "candidates": _flag("find this many changes, then keep the best", "K", type=int),
-    "threshold": _flag("a number, or for sbs_mvts 'paper'", "X", type=_threshold),
+    "threshold": _flag("a number, or for sbs_mvts 'paper'", "X", type=_number_or("paper")),
     "aggregate": _flag("how to combine the CUSUMs", choices=("threshold", "average", "max")),
     "neighbourhood": _flag("the least distance between changes", "N", type=int),
     "n_scales": _flag("the number of wavelet scales", "N", type=int),

@@ -46,6 +46,8 @@ class Method(NamedTuple):
                 raise UsageError(f"--method {self.name} needs {flag(keyword)}.")
         if self.name == "group_fused_lasso" and ("lam" in keywords) == ("n_changes" in keywords):
             raise UsageError(f"--method {self.name} needs either --lam or --n-changes.")
+        if self.name == "segment" and ("penalty" in keywords) == ("n_changes" in keywords):
+            raise UsageError("--method segment needs --n-changes or --penalty, but not both.")
 
     def run(self, data: Any, keywords: dict[str, Any]) -> Segmentation:
         return (self.adapter or getattr(cpb, self.name))(data, **keywords)
@@ -101,7 +103,7 @@ METHODS = {
     for method in (
         Method("detect", "how many changes in mean, where, and how sure (default)", gaps="skip"),
         Method("locate", "the one likeliest change in mean"),
-        Method("segment", "the exact least-squares fit with --n-changes"),
+        Method("segment", "the exact best fit of a --cost, by --n-changes or --penalty"),
         Method("group_fused_lasso", "a penalised fit, by --lam or --n-changes"),
         Method("group_fused_lars", "a quick, greedy fit with --n-changes"),
         Method("ls_tv", "total variation for one series, with --n-changes"),

@@ -15,6 +15,7 @@ from cpbackend.io.source import counted
 from cpbackend.result import Segmentation
 from cpbackend.tables import (
     aligned,
+    background_lines,
     change_columns,
     label_texts,
     panel_text,
@@ -38,7 +39,11 @@ def as_table(result: Segmentation, top: int) -> str:
     if result.coefficients is not None:
         lines += ["", "Coefficients (standard errors):", *aligned(_coefficients(result))]
     if result.rss is not None:
-        lines += ["", f"Residual sum of squares: {float(result.rss):.6g}"]
+        is_squares = result.cost in (None, "mean", "trend")
+        name = "Residual sum of squares" if is_squares else f"Total {result.cost} cost"
+        lines += ["", f"{name}: {float(result.rss):.6g}"]
+    if background := background_lines(result):
+        lines += ["", *background]
     if result.notes:
         lines += ["", *(f"Note: {note}" for note in result.notes)]
     return "\n".join(lines) + "\n"
@@ -69,9 +74,18 @@ def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
         "labels": columns["label"],
         "changes": changes,
     }
+    if result.cost is not None:
+        document["cost"] = result.cost
     for name in _DETAILS:
         if (detail := getattr(result, name)) is not None:
             document[name] = to_numpy(detail).tolist()
+    if result.background is not None:
+        rows = to_numpy(result.outliers).tolist()
+        document |= {"background": result.background, "periods": to_numpy(result.periods).tolist()}
+        document |= {
+            "outliers": rows,
+            "outlier_labels": _plain_labels(result, list(map(result._time, rows))),
+        }
     if result.coefficients is not None:
         document["predictors"] = np.asarray(result.names).tolist()
     return json.dumps(_finite({**document, "notes": result.notes}), allow_nan=False) + "\n"
@@ -94,10 +108,14 @@ def as_csv(result: Segmentation, top: int) -> str:
 def _plain_columns(result: Segmentation, top: int) -> dict[str, list[Any]]:
     """`change_columns`, with labels that are numbers or text."""
     columns = change_columns(result, top)
-    if result.times is not None and result.times.dtype.kind not in "iuf":
-        for key in columns.keys() & {"label", "low_label", "high_label"}:
-            columns[key] = label_texts(columns[key], result.times)
+    for key in columns.keys() & {"label", "low_label", "high_label"}:
+        columns[key] = _plain_labels(result, columns[key])
     return columns
+
+
+def _plain_labels(result: Segmentation, labels: list[Any]) -> list[Any]:
+    is_plain = result.times is None or result.times.dtype.kind in "iuf"
+    return labels if is_plain else label_texts(labels, result.times)
 
 
 def _finite(value: Any) -> Any:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpbackend.backend import UNKNOWN_WIDTH, is_traced, to_numpy
+from cpbackend.backend import is_traced, to_numpy
 from cpbackend.findings import Findings
+from cpbackend.fits import matching_panel
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.gate import Panel, as_panel
-from cpbackend.inputs.labelled import Labels
 from cpbackend.plotting.overview import overview
 
 if TYPE_CHECKING:
@@ -82,27 +82,10 @@ def _matching_panel(result: Findings, Y: Any) -> Panel:
         raise ValueError("This result is a batch. Run the method on one problem, and plot that.")
     if not to_numpy(result.valid):
         raise ValueError(f"There is nothing to draw. {result.notes[0]}")
-    panel = as_panel(Y, min_rows=1, needs="columns", gaps=True)
-    if panel.batch:
-        raise ValueError(f"Y must have the shape (n, d) or (n,), not {tuple(panel.values.shape)}.")
-    remedy = "Pass the data that the result came from."
-    if panel.n != result.n:
-        raise ValueError(f"Y has {panel.n} rows, but the result has {result.n}. {remedy}")
-    if result.coefficients is not None:
-        if panel.d != 1:
-            raise ValueError("A regression is drawn on its response. Call plot(y, X=X).")
-        return panel
-    widths = [] if result.names is None else [len(result.names)]
-    widths += [] if result.contributions is None else [result.contributions.shape[-1]]
-    if widths and panel.d not in (widths[0], UNKNOWN_WIDTH):
-        raise ValueError(f"Y has {panel.d} panels, but the result has {widths[0]}. {remedy}")
-    if result._names and panel.names and _texts(result._names) != _texts(panel.names):
-        raise ValueError(f"The panels of Y are not the result's, or not in its order. {remedy}")
+    panel = matching_panel(result, Y)
+    if result.coefficients is not None and panel.d != 1:
+        raise ValueError("A regression is drawn on its response. Call plot(y, X=X).")
     return panel
-
-
-def _texts(names: Labels) -> list[str]:
-    return list(map(str, names.array))  # a name that is NaN would differ from itself
 
 
 def _fitted_values(result: Findings, X: Any, panel: Panel) -> np.ndarray:

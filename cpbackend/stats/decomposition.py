@@ -36,8 +36,8 @@ class Parts(NamedTuple):
     effects: Effects
     trend: Array  #: ``(n, d)``, with the changes and any wandering
     pattern: Array
-    #: The values with their gaps filled, and each change only as large as gives it the evidence that
-    #: the observed values hold. None if there are no gaps.
+    #: The values with their gaps filled, and each change only as large as gives it the evidence
+    #: that the observed values hold. None if there are no gaps.
     completed: Array
 
 
@@ -58,6 +58,27 @@ def fit_of(block: Array, model: Model, *, gaps: bool, seasonal: bool) -> Array:
         return parts.trend + parts.pattern if seasonal else parts.trend
 
     return in_tiles(fit, block)
+
+
+def lines_of(block: Array, points: Array) -> Array:
+    """The least-squares line through the observed values of each segment."""
+    xp, n = namespace(block), block.shape[0]
+    values, segment, bounds = widen(block), segment_of_rows(points, n), bounds_of(points, n)
+    seen = ~xp.isnan(values)
+
+    def means(x: Array) -> Array:
+        sums, counts = (
+            xp.diff(xp.take(running_sums(terms), bounds, axis=0), axis=0)
+            for terms in (xp.where(seen, x, 0.0), astype(seen, values.dtype))
+        )
+        return xp.take(sums / xp.where(counts > 0, counts, xp.nan), segment, axis=0)
+
+    origin = bridged(values)[:1, :]
+    time = astype(arange(0, n, points) - xp.take(bounds, segment), values.dtype)[:, None]
+    time, level = time - means(time), origin + means(values - origin)
+    spread = means(time * time)
+    slopes = means(time * (values - level)) / xp.where(spread > 0, spread, 1.0)
+    return astype(level + slopes * time, block.dtype)
 
 
 def decomposed(block: Array, model: Model, *, gaps: bool, whole: bool = True) -> Parts:
@@ -126,7 +147,7 @@ def _by_means(values: Array, seen: Array | None, points: Array, units: Array, wh
     jumps = means[1:, :] - means[:-1, :]
     known = xp.where(xp.isnan(jumps), 0.0, jumps)
     gains = sizes(counts) * (known / xp.where(units > 0, units, 1.0)) ** 2
-    effects = Effects(means[:-1, :], jumps, 0 * jumps, gains)
+    effects = Effects(means[:-1, :], jumps, xp.abs(0 * jumps), gains)
     if not whole:
         return Parts(effects, None, None, None)
     segment = segment_of_rows(points, n)

@@ -30,7 +30,7 @@ class Spectrum(NamedTuple):
 
 
 class Projector(NamedTuple):
-    """G counts the backgrounds, and K the shapes: a line, then a step and a bend for each change."""
+    """G counts the backgrounds, and K the shapes: a line, then each change's step and bend."""
 
     shapes: Array  #: ``(n, K)``
     design: Array  #: their cosines, without season

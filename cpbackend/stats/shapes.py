@@ -20,7 +20,7 @@ def against_steps(values: Array) -> Array:
 
 
 def inverse_root(normal: Array) -> Array:
-    """R with ``R.mT @ R`` the inverse of ``normal``, ``(..., K, K)``, and zero for unused columns."""
+    """R with ``R.mT @ R`` the inverse of ``normal``, ``(..., K, K)``, and zero where unused."""
     xp, size = namespace(normal), normal.shape[-1]
     diagonal = xp.linalg.diagonal(normal)
     used = diagonal > 0

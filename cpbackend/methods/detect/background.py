@@ -6,6 +6,7 @@ from typing import NamedTuple
 from cpbackend.backend import Array, cond, engine, fori_loop, is_traced, namespace, replaced
 from cpbackend.backend.cosines import to_cosines
 from cpbackend.backend.small import on_host_if_small
+from cpbackend.fits import TRACED_SHAPES
 from cpbackend.methods.detect.channels import split_channels
 from cpbackend.methods.detect.digest import Digest
 from cpbackend.methods.detect.drifting import gls
@@ -24,7 +25,7 @@ from cpbackend.stats.seasons import Season
 #: A guard for time: the share of its charge that a trend must earn before any search.
 _PROMISE = 0.3
 #: Guards for time and memory: the most shapes in a fit; and the most under a trace or in long data.
-_SHAPES, _FEW_SHAPES = 128, 32
+_SHAPES, _FEW_SHAPES = 128, TRACED_SHAPES
 #: Long data has more than this over the shapes, in rows times channels squared.
 _DESIGN = 2**23
 _SHOCK_ROUNDS = 3
@@ -80,7 +81,7 @@ def answer(
         steps = searched(level, gls.first_fit(level, bare.changes))[0]
     else:
         steps = flat_verdict(channels, needed, min_size=min_size)
-    flat, sloped, description = with_steps(drifting, steps.points, shape_count(n, needed))
+    flat, description, sloped, bend = with_steps(drifting, steps.points, shape_count(n, needed))
 
     def charge(dimension: Array, tests: Array) -> Array:
         return chance_gain(trusted(dimension, n), math.log(TREND_CHARGE) + xp.log(tests))
@@ -114,10 +115,8 @@ def answer(
             lambda: simple,
         )
 
-    is_crowded = flat.cost(dimension, strict=True)[0] > instead[0]
-    return cond(
-        (share > _PROMISE) | is_doubtful | (is_crowded & (flat.count > 0)), better, lambda: simple
-    )
+    is_staircase = (bend > needed) & (flat.unlisted == 0)
+    return cond((share > _PROMISE) | is_doubtful | is_staircase, better, lambda: simple)
 
 
 def _persistence(spectrum: Array) -> Array:

@@ -106,7 +106,11 @@ def _periods(season: Any, clock: Clock) -> tuple[float, ...] | None:
         return None
     if season is False or season is None:
         return ()
-    given = season if isinstance(season, list | tuple) or getattr(season, "ndim", 0) else [season]
+    given = (
+        season
+        if isinstance(season, list | tuple) or len(getattr(season, "shape", ()))
+        else [season]
+    )
     periods = sorted({number(period, "season, a period in rows,", 2) for period in given})
     if periods and 2 * periods[-1] > clock.ticks[-1] + 1:
         raise ValueError(

@@ -53,7 +53,7 @@ class _Tally(NamedTuple):
 def digest(
     Y: Array | ColumnSource, rows: Array | None, season: Season, model: Model | None, *, gaps: bool
 ) -> Digest:
-    """The given ``rows``, or all, of an ``(n, d)`` panel reduced. A non-finite value spoils ``rounding``.
+    """The given ``rows`` of an ``(n, d)`` panel, or all. A non-finite value spoils ``rounding``.
 
     Gaps are filled from the ``model``, if there is one.
     """
@@ -74,7 +74,8 @@ def digest(
         rounding = blur**2 * xp.sum(values * values) / n
     gross, seen = xp.unstack(tally.rows)
     share = gross / xp.maximum(seen, 1.0)
-    return Digest(values, widen(tally.suspects), share, seen, *xp.unstack(tally.counts), rounding)
+    active, panels = xp.unstack(tally.counts)
+    return Digest(values, widen(tally.suspects), share, seen, active, panels, rounding)
 
 
 @compiled

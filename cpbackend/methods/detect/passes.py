@@ -27,7 +27,7 @@ from cpbackend.findings import BEND, NO_CHANGE, STEP, Background, Changes, Flag
 from cpbackend.fits import model_of, placed_season
 from cpbackend.inputs.clock import Clock
 from cpbackend.inputs.gate import Panel
-from cpbackend.methods.detect.background import Answer, answer, shape_count
+from cpbackend.methods.detect.background import Answer, answer
 from cpbackend.methods.detect.caveats import flags_of
 from cpbackend.methods.detect.digest import Digest, digest
 from cpbackend.methods.detect.empty_rows import observed_rows, on_all_rows
@@ -61,7 +61,8 @@ class Analysis(NamedTuple):
 
 def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
     """The analysis of every problem in a panel, and which of them are valid."""
-    values = panel.values if isinstance(panel.values, ColumnSource) else stop_gradient(panel.values)
+    values: Array = panel.values
+    values = values if isinstance(values, ColumnSource) else stop_gradient(values)
     one = partial(_analysis, panel=panel, options=options)
     if not panel.batch or is_traced(values):
         found = each_problem(one, panel.batch, values)
@@ -144,11 +145,9 @@ def _kinds(found: Answer) -> Array:
 
 
 def _model(found: Answer, season: Season, ticks: Array) -> Model:
-    count, n = _slots(found, found.verdict.points.shape[0]), ticks.shape[0]
+    count = _slots(found, found.verdict.points.shape[0])
     points, kinds = found.verdict.points[:count], _kinds(found)[:count]
-    return model_of(
-        points, kinds, _background(found), season, ticks, min(count, shape_count(n, points))
-    )
+    return model_of(points, kinds, _background(found), season, ticks)
 
 
 def _slots(found: Answer, most: int) -> int:

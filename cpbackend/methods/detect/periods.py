@@ -165,10 +165,10 @@ class _Lines:
         """The periods of which the highest line may be a harmonic, each tuned to its whole comb."""
         ratios, start = self.ratios, _REPEATS * _FINE
         peaks = start + np.flatnonzero(ratios[start:] >= np.roll(ratios, 1)[start:])
-        peaks = peaks[np.argsort(-ratios[peaks])[:200]] / (self.n * _FINE)
+        lines = peaks[np.argsort(-ratios[peaks])[:200]] / (self.n * _FINE)
         if not len(peaks):
             return []
-        rate, periods = peaks[np.argmax(self.surprise(peaks))], []
+        rate, periods = lines[np.argmax(self.surprise(lines))], []
         for harmonic in range(1, min(_SHORT // 2, int(rate * self.longest)) + 1):
             rates = (rate + np.linspace(-2, 2, 17) / (self.n * _FINE)) / harmonic
             multiples = rates[:, None] * np.arange(1, _harmonics(harmonic / rate, self.n) + 1)

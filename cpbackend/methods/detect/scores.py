@@ -7,7 +7,8 @@ from cpbackend.backend import Array, arange, astype, cond, engine, namespace, pr
 from cpbackend.backend.cosines import from_cosines, to_cosines
 from cpbackend.methods.detect.drifting import gls
 from cpbackend.methods.detect.drifting.gls import Problem, Shapes, Solved
-from cpbackend.methods.detect.drifting.ratios import gains_of
+from cpbackend.methods.detect.drifting.ratios import gains_of, unrest_of
+from cpbackend.methods.detect.drifting.scan import additions, trials
 from cpbackend.methods.detect.drifting.spectrum import SHORT, WANDERING, deviance
 from cpbackend.methods.detect.fitted_constants import CHANGE_CHARGE
 from cpbackend.methods.detect.tails import BIAS, by_dimension, chance_gain
@@ -69,8 +70,16 @@ def score_of(problem: Problem, fit: Solved, unlisted: Array | float = 0.0) -> Sc
     return Score(whole, gains_of(problem, fit), count + unlisted, 0 * count + unlisted, problem.n)
 
 
-def with_steps(problem: Problem, points: Array, most: int) -> tuple[Score, Score, Description]:
-    """The scores of steps at ``points`` without a trend and with one; the first's background."""
+class Stepped(NamedTuple):
+    """What given steps leave unexplained."""
+
+    flat: Score
+    description: Description
+    sloped: Score  #: with a trend beside the steps
+    bend: Array  #: the rough evidence for the best further bend
+
+
+def with_steps(problem: Problem, points: Array, most: int) -> Stepped:
     xp, n = namespace(points), problem.n
     count, channels = xp.count_nonzero(points < n), problem.channels.dimension.shape[0]
     most = min(most, points.shape[0], max(1, _DESIGN // (n * channels)))
@@ -88,10 +97,12 @@ def with_steps(problem: Problem, points: Array, most: int) -> tuple[Score, Score
     level = gls.without_trend(problem)
     fit = gls.first_fit(level, Shapes(points, points < 0))
     sloped = gls.refitted(problem, fit.changes, fit.sizes)
-    return (
+    bends = additions(problem, unrest_of(problem, sloped), trials(problem, sloped, ramps=()))[1, :]
+    return Stepped(
         score_of(level, fit, unlisted),
-        score_of(problem, sloped, unlisted),
         described(level, fit),
+        score_of(problem, sloped, unlisted),
+        xp.max(bends),
     )
 
 

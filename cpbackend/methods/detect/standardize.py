@@ -21,7 +21,7 @@ from cpbackend.stats.windows import local_means, running_sums
 _OUTLIER = 3.0
 #: The share of Gaussian noise that is pulled in so.
 _GAUSSIAN_OUTLIERS = 0.005
-#: Noise of one unit is on average further than this from that median, and rounding is less than this.
+#: Guards: noise is on average further than this from that median, and rounding less than this.
 _LEAST_OFFSET, _ROUNDING = 0.5, 1e-3
 #: A gap first gets the mean of this many rows around it, but no further than this from the last.
 _NEARBY, _GAP = 16, 2.5

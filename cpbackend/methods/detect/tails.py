@@ -43,4 +43,4 @@ def chance_gain(dimension: Array, log_tests: Array | float) -> Array:
 def by_dimension(constants: tuple[float, float], dimension: Array) -> Array:
     """A constant that is known for one series and for very many, at a dimension between."""
     one, many = constants
-    return many - (many - one) / dimension
+    return many - (many - one) / namespace(dimension).maximum(dimension, 1.0)

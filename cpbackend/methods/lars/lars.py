@@ -137,6 +137,8 @@ def _check_size(panel: Panel, steps: int) -> None:
     if prefers_gram(panel.values):
         size = 48.0 * panel.n**2
         require_memory(size, f"The summary of {panel.n:,} time points", table_remedy(panel))
+    else:  # the values and their running sums, in float64
+        panel.require_room(16, "The path", table_remedy(panel))
     require_memory(
         96.0 * prod(panel.batch) * steps**2,
         f"The fits with up to {steps:,} changes",

@@ -90,12 +90,13 @@ def tv_denoise(
 
 
 def _in_memory(panel: Panel) -> Panel:
+    bits = namespace(panel.prototype).finfo(panel.prototype.dtype).bits
+    remedy = "Call group_fused_lasso, which finds the changes from a summary."
     if not isinstance(panel.values, ColumnSource):
+        panel.require_room(bits / 8, "tv_denoise", remedy)  # the fit
         return panel
     if panel.d != UNKNOWN_WIDTH:
         # The data, the blocks of the fit, and the fit.
-        bits = namespace(panel.prototype).finfo(panel.prototype.dtype).bits
-        remedy = "Call group_fused_lasso, which finds the changes from a summary."
         require_memory(3 * prod(panel.values.shape) * bits / 8, "The fit of tv_denoise", remedy)
     values = gathered(panel.values)
     return replace(panel, values=values, d=values.shape[-1])

@@ -216,9 +216,11 @@ def _lambda_max(panel: Panel, weights: Array, squares: Array) -> Array:
 
 
 def _problem(panel: Panel, weights: Weights) -> _Problem:
+    remedy = "Average neighbouring time points, or call locate for one change."
     if prefers_gram(panel.values):
-        remedy = "Average neighbouring time points, or call locate for one change."
         require_memory(48.0 * panel.n**2, f"The summary of {panel.n:,} time points", remedy)
+    else:  # the values and their running sums, in float64
+        panel.require_room(16, "The group fused LASSO", remedy)
     source = one_pass(panel.values)
     squares = squared_sums(source)
     valid = panel.check_squares(squares)

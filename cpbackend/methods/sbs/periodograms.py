@@ -26,8 +26,8 @@ from cpbackend.stats.windows import local_means, running_sums
 
 #: Autocorrelations are summed to this lag, or over the wavelet's length if that is more.
 _LAGS = 8
-#: Guards for `without_jumps`. A jump's square is this many times those of the steps within this many
-#: rows, which an outlier's is not; and it is this share of all, which no heavy tail's is.
+#: Guards for `without_jumps`. A jump's square is this many times those of the steps within this
+#: many rows, which an outlier's is not; and it is this share of all, which a heavy tail's is not.
 _JUMP, _NEARBY, _SHARE = 50.0, 8, 0.1
 
 

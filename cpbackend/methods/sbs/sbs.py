@@ -93,6 +93,8 @@ def sbs(
     rules = _rules(panel, threshold, aggregate, neighbourhood, n_drivers)
     alpha = number(alpha, "alpha", 0, 1, strict=True)
     fixed = None if threshold is None else Fixed(number(threshold, "threshold", 0, strict=True))
+    bits = namespace(panel.prototype).finfo(panel.prototype.dtype).bits
+    panel.require_room(3 * bits / 8, "sbs", "Use fewer series.")  # the sums and their CUSUMs
     _check_values(panel)
     _refuse_negatives(panel)
 

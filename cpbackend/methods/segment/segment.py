@@ -149,15 +149,16 @@ def _result(panel: Panel, goal: Goal, path: Path, setting: Setting, valid: Array
     elif isinstance(panel.values, Summary):
         flags = {BLURRED: costs[..., -1] < _SHARP * panel.n * summary_rounding(panel.values)}
     offset = 0.0 if setting.offset is None else setting.offset[..., None]
+    facts = {"valid": valid, "cost": goal.cost.name}
     if goal.n_changes is not None:
         flags = {SURPLUS: xp.any(costs[..., :-1] <= 0, axis=-1), **flags}
-        return path_result("segment", panel, path, valid=valid, flags=flags, offset=offset)
+        return path_result("segment", panel, path, flags=flags, offset=offset, **facts)
     points, rss = path.points[..., 0, :], (xp.where(costs < 0, 0.0, costs) + offset)[..., 0]
     if not is_traced(points):
         points = points[..., : int(xp.max(xp.count_nonzero(points < panel.n, axis=-1)))]
     changes = Changes(xp.where(points < panel.n, points, NO_CHANGE))
     return segmentation(
-        "segment", panel, changes, valid=valid, flags=flags, rss=rss, lam=setting.penalty
+        "segment", panel, changes, flags=flags, rss=rss, lam=setting.penalty, **facts
     )
 
 
@@ -220,6 +221,8 @@ def _check_size(panel: Panel, goal: Goal) -> None:
     n, count = panel.n, goal.n_changes or 0
     if needs_table(panel.values, goal):
         require_memory(64.0 * n**2, f"The costs of {n:,} time points", table_remedy(panel))
+    else:  # the values and their running sums, in float64
+        panel.require_room(16, "segment", table_remedy(panel))
     require_memory(
         64.0 * prod(panel.batch) * count * (n + count),
         f"The search for {count:,} changes in {n:,} time points",

@@ -36,10 +36,10 @@ from cpbackend.stats.windows import segment_of_rows
 _GENEROSITY = 4.5
 #: A change moves if that raises twice the log-likelihood by this much.
 _WORTH_MOVING = 0.5
-#: Guards for time: the steps of growth beside one for every eight changes, and the most changes that
-#: are suspected of propping each other up.
+#: Guards for time: the steps of growth beside one for every eight changes, and the most changes
+#: that are suspected of propping each other up.
 _LEAST_STEPS, _PROPS = 8, 5
-#: Two near bends were looked for as one ramp, so they are spared this much of one search's cost.
+#: Two near bends were looked for as one ramp, so they are spared this much evidence.
 _RAMP_REBATE = 3.0
 #: A guard for time: the most single series that are followed beside the bulk and the factors.
 _SUSPECTS = 6

@@ -22,8 +22,8 @@ class Trial(NamedTuple):
     length: Array  #: its squared length, less the overlap's: ``(n, C)``
 
 
-def trials(problem: Problem, fit: Solved) -> list[Trial]:
-    """Steps and, where there is a trend, bends and each of the `RAMPS`."""
+def trials(problem: Problem, fit: Solved, ramps: tuple[int, ...] = RAMPS) -> list[Trial]:
+    """Steps and, where there is a trend, bends and each of the ``ramps``."""
     xp, n = namespace(fit.sizes), problem.n
     rows, q = arange(0, n, fit.sizes), step_gain(frequencies(n, fit.sizes))
     weighted = xp.permute_dims(fit.basis / xp.sqrt(fit.spectra)[..., None], (1, 0, 2))
@@ -46,13 +46,13 @@ def trials(problem: Problem, fit: Solved) -> list[Trial]:
         against_steps(overlap),
         _cosine_sums(weights / q[:, None]),
     )
-    for stop in (0 * rows + n, *(xp.minimum(rows + length, n) for length in RAMPS)):
+    for stop in (0 * rows + n, *(xp.minimum(rows + length, n) for length in ramps)):
         a, b, c, d = (
             xp.take(sums, xp.abs(lag), axis=0)
             for lag in (2 * rows - 1, 2 * stop - 1, stop - rows, stop + rows - 1)
         )
-        ended = (x - xp.take(pad(x, 0, 1, axis=0), stop, axis=0) for x in (pull, overlap))
-        found.append(trial(*ended, 2 * (sums[0, :] - c - d) + a + b, sums))
+        pulled, shared = (x - xp.take(pad(x, 0, 1, axis=0), stop, axis=0) for x in (pull, overlap))
+        found.append(trial(pulled, shared, 2 * (sums[0, :] - c - d) + a + b, sums))
     return found
 
 
