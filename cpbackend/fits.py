@@ -9,7 +9,6 @@ from cpbackend.backend import (
     ColumnSource,
     arange,
     each_problem,
-    from_host,
     is_traced,
     like,
     map_columns,
@@ -17,6 +16,7 @@ from cpbackend.backend import (
     pad,
     to_numpy,
     tree_map,
+    wide_float,
     widen,
 )
 from cpbackend.findings import BEND, STEP, Background, Findings
@@ -67,15 +67,8 @@ def fitted(result: Findings, panel: Panel, *, seasonal: bool = True) -> Array:
         )
     beside, background = panel.prototype, result._background
     xp, clock = namespace(beside), read_clock(result._times, result.n)
-    whole = arange(0, 0, beside).dtype
-
-    def placed(x: Array) -> Array:
-        kinds = {"bool": xp.bool, "integral": whole, "real floating": beside.dtype}
-        return like(
-            x, beside, next(to for kind, to in kinds.items() if namespace(x).isdtype(x.dtype, kind))
-        )
-
-    found = tree_map(placed, (result._changes.points, result._changes.kinds, background))
+    found = result._changes.points, result._changes.kinds, background
+    found = tree_map(lambda x: placed(x, beside), found)
 
     def one(
         Y: Array | ColumnSource, found: tuple[Array, Array, Background | None], cycles: Cycles
@@ -90,7 +83,7 @@ def fitted(result: Findings, panel: Panel, *, seasonal: bool = True) -> Array:
         if own is None:
             model = Model(points, None, None, season, None)
         else:
-            model = model_of(points, kinds, own, season, from_host(clock.ticks, beside))
+            model = model_of(points, kinds, own, season, placed(clock.ticks, beside))
         gaps = isinstance(Y, ColumnSource) or is_traced(Y) or bool(to_numpy(xp.any(xp.isnan(Y))))
         return map_columns(fit_of, Y, model, gaps=gaps, seasonal=seasonal)
 
@@ -106,9 +99,18 @@ def fitted(result: Findings, panel: Panel, *, seasonal: bool = True) -> Array:
     return xp.reshape(xp.stack(fits), (*panel.batch, *fits[0].shape))
 
 
+def placed(x: Array, beside: Array) -> Array:
+    """A small array of any library beside another, as its widest float, its integer or a mask."""
+    xp = namespace(x)
+    if xp.isdtype(x.dtype, "bool"):
+        return like(x, beside, namespace(beside).bool)
+    is_whole = xp.isdtype(x.dtype, "integral")
+    return like(x, beside, arange(0, 0, beside).dtype if is_whole else wide_float(beside))
+
+
 def placed_season(clock: Clock, cycles: Cycles, beside: Array) -> Season:
     """The `Season` of a clock. It is built on the host, since its phases need float64."""
-    return tree_map(lambda x: from_host(x, beside), season_of(clock.ticks, cycles))
+    return tree_map(lambda x: placed(x, beside), season_of(clock.ticks, cycles))
 
 
 def model_of(

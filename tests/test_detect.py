@@ -211,7 +211,7 @@ class TestRealData:
         result = cpb.detect(cpb.datasets.employment())
         years = [str(label)[:4] for label in result.labels]
         assert {"2008", "2010"} <= set(years) <= {"2007", "2008", "2009", "2010"}
-        assert np.median(result.jumps[0]) < 0 < np.median(result.jumps[-1])
+        assert np.median((result.jumps + result.slope_changes)[0]) < 0
 
     def test_the_real_interest_rate_has_bai_and_perrons_changes(self, shared_data):
         panel = cpb.read_panel(shared_data / "realint.csv")

@@ -6,8 +6,8 @@ from scipy import stats
 
 import cpbackend as cpb
 from bench.detect_cases import NOISES, draw
-from cpbackend.methods.detect.flat.evidence import f_surprise
-from cpbackend.methods.detect.standardize import standardized
+from cpbackend.methods.detect.tails import f_surprise
+from cpbackend.stats.cleaning import bridged, noisiness
 
 
 def counts(make, runs):
@@ -50,8 +50,9 @@ def test_wandering_series_do_not_dissolve_into_changes(rng, d, kind):
         "noisy line": line + noise,
     }[kind]
     result = cpb.detect(Y)
-    assert result.n_changes <= 3
-    assert "differences" in result.notes[0]
+    assert result.n_changes <= (3 if kind == "smooth" else 1)
+    assert result.background == ("trend" if "line" in kind else "wandering")
+    assert not result.flags["poor_fit"]
 
 
 def test_a_jump_in_random_walks_is_still_found(rng):
@@ -89,4 +90,5 @@ def test_a_unit_is_the_standard_deviation_of_white_noise(rng):
     Y[200:] += 20 * sigma
     gapped = np.where(rng.random(Y.shape) < 0.4, np.nan, Y)
     for data in (Y, gapped):
-        assert np.median(standardized(data, gaps=True).units / sigma) == pytest.approx(1, abs=0.03)
+        units = noisiness(bridged(data), ~np.isnan(data)).units
+        assert np.median(units / sigma) == pytest.approx(1, abs=0.03)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from cpbackend.backend import Array, cond, engine, fori_loop, is_traced, namespace, replaced
+from cpbackend.backend import Array, cond, engine, fori_loop, is_traced, namespace, pad, replaced
 from cpbackend.backend.cosines import to_cosines
 from cpbackend.backend.small import on_host_if_small
 from cpbackend.fits import TRACED_SHAPES
@@ -60,8 +60,8 @@ def answer(
     n, is_shock = channels.n, shocks(channels, reduced.gross)
     drifting, bare = _without_shocks(gls.posed(channels, season, ticks), is_shock)
 
-    def searched(problem: Problem, start: Solved) -> tuple[Verdict, Problem, Solved]:
-        problem, start = narrowed(problem, start, needed)
+    def searched(problem: Problem, empty: Solved) -> tuple[Verdict, Problem, Solved]:
+        problem, start = narrowed(problem, empty, needed)
         most = shape_count(n, needed, problem.channels.dimension.shape[0])
         fit = pursue(problem, start, needed, slots=most, min_size=min_size)
         slots = slot_count(n, min_size)
@@ -89,9 +89,13 @@ def answer(
     # Heavy tails make a Gaussian likelihood worth less.
     dimension = 1 / (1 / channels.dimension + unrest_of(drifting, bare).kurtosis / 2)
     # What a trend saves instead of the steps, or beside them, as a share of its charge.
-    own, instead, beside = (s.cost(dimension) for s in (flat, score_of(drifting, bare), sloped))
+    own, instead = flat.cost(dimension), score_of(drifting, bare).cost(dimension)
+    beside = own - trusted(dimension, n) * (flat.deviance - sloped.deviance)
     due = charge(dimension, channels.multiplicity)
+    # No other channel can do without steps that the bulk needs.
+    instead = instead + pad(xp.maximum(instead - own, 0.0)[:1] + 0 * own[1:], 1)
     shares = (own - xp.minimum(instead, beside)) / due
+    shares = xp.where(channels.is_suspect & (shares < 1), 0.0, shares)  # they were picked for luck
     share = xp.where(flat.unlisted > 0, shares[0], xp.max(shares))
     # Steps on noise that is itself persistent are likelier to be the swings of a walk.
     doubt = DOUBT * _persistence(description.spectrum.total)

@@ -24,6 +24,8 @@ from cpbackend.methods.detect.standardize import outlier_rates
 from cpbackend.stats.windows import running_sums
 
 _FACTORS = 6
+#: A guard: a factor of fewer rows is too short to test alone, so its changes would be lost.
+_LEAST_ROWS = 25
 #: Rows from which the covariance across panels is estimated.
 _ROWS = 256
 #: How the level is shared between the bulk, the factors and the single panels.
@@ -82,8 +84,11 @@ class Channels:
         xp, leaks = namespace(chosen), self.leaks
         multiplicity = xp.where(counts, xp.take(self.multiplicity, chosen), xp.inf)
         if not engine(chosen).compiles_shapes:
-            leaks, multiplicity = leaks[counts[self.factors]], multiplicity[counts]
-            chosen = chosen[counts]
+            stays = xp.argsort(astype(~counts, chosen.dtype))[: int(xp.count_nonzero(counts))]
+            chosen, multiplicity = xp.take(chosen, stays), xp.take(multiplicity, stays)
+            leaks = xp.take(
+                leaks, stays[1 : int(xp.count_nonzero(counts[: self.factors.stop]))] - 1
+            )
         columns = xp.concat([arange(0, self.bulk_width, chosen), chosen[1:] + self.bulk_width - 1])
         by_column = {
             name: xp.take(vars(self)[name], columns, axis=1) for name in ("values", "sums")
@@ -104,7 +109,8 @@ def split_channels(digest: Digest) -> Channels:
     # Products of steps this far apart owe nothing to serial dependence, or to any one change.
     apart = astype(xp.abs(rows - rows[:, None]) > min(2 + n // 24, 12), values.dtype)
 
-    loadings, leaks = _factors(_steps(values, rows), apart, digest.active, min(_FACTORS, m // 4))
+    slots = min(_FACTORS, m // 4) if n >= _LEAST_ROWS else 0
+    loadings, leaks = _factors(_steps(values, rows), apart, digest.active, slots)
     scores = values @ loadings
     bulk = values - scores @ loadings.mT
     dimension, skew_dimension = _dimensions(_steps(bulk, rows), apart, digest.active)

@@ -11,7 +11,7 @@ from cpbackend.backend import (
     arange,
     astype,
     each_problem,
-    from_host,
+    fori_loop,
     is_traced,
     like,
     map_columns,
@@ -24,7 +24,7 @@ from cpbackend.backend import (
 )
 from cpbackend.backend.small import on_host_if_small
 from cpbackend.findings import BEND, NO_CHANGE, STEP, Background, Changes, Flag
-from cpbackend.fits import model_of, placed_season
+from cpbackend.fits import model_of, placed, placed_season
 from cpbackend.inputs.clock import Clock
 from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.background import Answer, answer
@@ -81,9 +81,9 @@ def _analysis(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Ana
     needed = like(options.needed, reduced.rounding)
     found, cycles, leaves_cycle = _searched(Y, reduced, rows, needed, options, gaps)
     if rows is not None:
-        found = on_all_rows(found, from_host(rows, beside), n=panel.n)
+        found = on_all_rows(found, placed(rows, beside), n=panel.n)
 
-    season, ticks = placed_season(clock, cycles, beside), from_host(clock.ticks, beside)
+    season, ticks = placed_season(clock, cycles, beside), placed(clock.ticks, beside)
     model, background = _model(found, season, ticks), _background(found)
     changes, slots, curve, is_cut = _report(found, needed, slots=_slots(found, options.slots))
     effects = map_columns(effects_of, Y, model, slots, gaps=gaps)
@@ -112,8 +112,8 @@ def _searched(
 ) -> tuple[Answer, Cycles, bool]:
     """The answer for the given ``rows`` or all, its cycles, and whether they leave one out."""
     clock = options.clock if rows is None else options.clock.at(rows)
-    digested = partial(digest, Y, None if rows is None else from_host(rows, needed), gaps=gaps)
-    ticks, season = from_host(clock.ticks, needed), placed_season(clock, (), needed)
+    digested = partial(digest, Y, None if rows is None else placed(rows, needed), gaps=gaps)
+    ticks, season = placed(clock.ticks, needed), placed_season(clock, (), needed)
     reduced = reduced if rows is None else digested(season, None)
     values = None if is_traced(reduced) else to_numpy(reduced.values)
     cycles, leaves_cycle = choose_cycles(values, clock, options.periods)
@@ -124,10 +124,16 @@ def _searched(
         gaps = observed_rows(reduced, least=0)[0]
 
     search = partial(answer, trend=options.trend, min_size=options.min_size)
-    found = search(reduced, season, ticks, needed)
-    for _ in range(_REFILLS * gaps):
+
+    def refilled(_: int, found: Answer) -> Answer:
         model = _model(found, season, ticks)._replace(shocks=None)
-        found = search(digested(season, model), season, ticks, needed)
+        return search(digested(season, model), season, ticks, needed)
+
+    found = search(reduced, season, ticks, needed)
+    if values is None:  # a trace compiles the loop's body once
+        return fori_loop(_REFILLS, refilled, found) if gaps else found, cycles, leaves_cycle
+    for index in range(_REFILLS * gaps):
+        found = refilled(index, found)
     return found, cycles, leaves_cycle
 
 

@@ -18,6 +18,8 @@ from cpbackend.stats.windows import residuals_of_means
 #: A guard for time: the most values in the whitened design of a flat fit, beyond which its means
 #: are taken as known.
 _DESIGN = 2**20
+#: A guard: a spectrum within this many times the rounding of the data has no parts.
+_ROUNDINGS = 1e3
 #: So many weak changes are no sign of a staircase that follows a drift.
 _FEW = 2
 #: Standard deviations of a ratio of variances that are put down to chance.
@@ -109,7 +111,10 @@ def with_steps(problem: Problem, points: Array, most: int) -> Stepped:
 def described(problem: Problem, fit: Solved) -> Description:
     xp, total, terms = namespace(fit.sizes), fit.spectra[0, :], problem.parts * fit.sizes[0, :]
     moving = terms[:, -WANDERING:], terms[:, SHORT:-WANDERING]
-    spectrum = Spectrum(total, *(xp.sum(x, axis=1) / total for x in moving))
+    is_noisy = total > _ROUNDINGS * problem.channels.rounding
+    spectrum = Spectrum(
+        total, *(xp.where(is_noisy, xp.sum(x, axis=1) / total, 0.0) for x in moving)
+    )
     return Description(spectrum, _unevenness(problem, fit))
 
 

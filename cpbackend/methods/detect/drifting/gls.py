@@ -7,6 +7,7 @@ from cpbackend.backend import (
     arange,
     astype,
     full,
+    like,
     namespace,
     pad,
     record,
@@ -25,10 +26,12 @@ from cpbackend.methods.detect.drifting.spectrum import (
 from cpbackend.stats.seasons import Season
 from cpbackend.stats.shapes import inverse_root, shapes
 
-#: The columns of a design before those of the changes: a bow and a line.
-FIXED = 2
+#: The columns of a design before those of the changes: a bow, the two ends and a line.
+FIXED = 4
 #: Rounds of `fitted_sizes` from a start that knows nothing, and from the fit of similar changes.
 COLD, WARM = 8, 3
+#: A guard: fewer rows than this have none to spare for the ends.
+_SHORT = 12
 
 
 @record
@@ -148,12 +151,17 @@ def without_rows(problem: Problem, fit: Solved, rows: Array) -> Array:
 
 
 def _design(problem: Problem, changes: Shapes) -> Array:
-    """Cosines are level at both ends. With the line, the bow lets a smooth series slope there."""
-    xp, ticks = namespace(problem.ticks), problem.ticks
-    bow = (arange(0, problem.n, ticks, ticks.dtype) - (problem.n - 1) / 2) ** 2 / (2 * problem.n)
-    columns = xp.concat([bow[:, None], shapes(*changes, ticks)], axis=1)
-    design = to_cosines(problem.season.removed(columns))
-    return design if problem.trend else pad(design[:, FIXED:], FIXED)
+    """Cosines see a series as mirrored at its ends, which the first columns make up for.
+
+    With the line, the bow lets a smooth series slope there. The end rows each get a value of their
+    own, since a mirror gives dependent noise the wrong variance in them.
+    """
+    xp, n, ticks = namespace(problem.ticks), problem.n, problem.ticks
+    rows = arange(0, n, ticks, ticks.dtype)[:, None]
+    bow = (rows - (n - 1) / 2) ** 2 * (problem.trend / (2 * n))
+    ends = astype(rows == like([0, n - 1], rows), rows.dtype) * float(n >= _SHORT)
+    columns = xp.concat([bow, ends, shapes(*changes, ticks * float(problem.trend))], axis=1)
+    return to_cosines(problem.season.removed(columns))
 
 
 def _solved(problem: Problem, changes: Shapes, design: Array, sizes: Array) -> Solved:

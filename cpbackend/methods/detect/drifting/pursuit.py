@@ -45,30 +45,32 @@ _RAMP_REBATE = 3.0
 _SUSPECTS = 6
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
+    """What a fit is made from."""
+
     changes: Shapes
     sizes: Array
 
 
-def pursue(problem: Problem, start: Solved, needed: Array, *, slots: int, min_size: int) -> Solved:
+def pursue(problem: Problem, start: State, needed: Array, *, slots: int, min_size: int) -> Solved:
     """The changes that each have the ``needed`` evidence, given the others."""
 
-    def one_round(index: int, state: _State) -> _State:
+    def one_round(index: int, state: State) -> State:
         # A slope that wanders would soak up the bends, so it is allowed only once they are placed.
         stage = without_parts(problem, SLOPING * (1 - index)) if problem.trend else problem
         grown = _grown(stage, state, needed - _GENEROSITY / (1 + 2 * index), slots, min_size)
         return _pruned(stage, grown, needed)
 
-    return refitted(problem, *fori_loop(2, one_round, _State(start.changes, start.sizes)))
+    return refitted(problem, *fori_loop(2, one_round, start))
 
 
-def narrowed(problem: Problem, bare: Solved, needed: Array) -> tuple[Problem, Solved]:
+def narrowed(problem: Problem, bare: Solved, needed: Array) -> tuple[Problem, State]:
     """The problem with only its true factors, and those few suspects that show any promise."""
     xp, channels = namespace(needed), problem.channels
     first = channels.factors.stop
     if channels.dimension.shape[0] == 1:
-        return problem, bare
-    found = promise(problem, unrest_of(problem, bare), trials(problem, bare))[first:]
+        return problem, State(bare.changes, bare.sizes)
+    found = promise(problem, unrest_of(problem, bare), trials(problem, bare, RAMPS[:1]))[first:]
     best = xp.argsort(-found)[:_SUSPECTS]
     kept = xp.concat([arange(0, first, best), first + best])
     counts = xp.concat(
@@ -78,14 +80,14 @@ def narrowed(problem: Problem, bare: Solved, needed: Array) -> tuple[Problem, So
     problem = replaced(
         problem, channels=channels, cosines=xp.take(problem.cosines, columns, axis=1)
     )
-    return problem, refitted(problem, bare.changes, xp.take(bare.sizes, kept, axis=0), 0)
+    return problem, State(bare.changes, xp.take(bare.sizes, kept, axis=0))
 
 
-def _grown(problem: Problem, state: _State, bar: Array, slots: int, min_size: int) -> _State:
+def _grown(problem: Problem, state: State, bar: Array, slots: int, min_size: int) -> State:
     """Each segment offers its best new shape, and each change its best move."""
     xp, n = namespace(bar), problem.n
 
-    def step(loop: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+    def step(loop: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         fit = refitted(problem, *loop[0])
         unrest, tried = unrest_of(problem, fit), trials(problem, fit)
         open_to_new, open_to_each = _open_places(fit.changes, n, min_size)
@@ -104,9 +106,9 @@ def _grown(problem: Problem, state: _State, bar: Array, slots: int, min_size: in
             ),
             xp.concat([xp.where(moves, moved.is_bend, fit.changes.is_bend), new.is_bend]),
         )
-        return _State(_arranged(changes, n, slots, min_size), fit.sizes), xp.any(taken), loop[2] + 1
+        return State(_arranged(changes, n, slots, min_size), fit.sizes), xp.any(taken), loop[2] + 1
 
-    def going(loop: tuple[_State, Array, Array]) -> Array:
+    def going(loop: tuple[State, Array, Array]) -> Array:
         used = xp.count_nonzero(loop[0].changes.points < n)
         return loop[1] & (loop[2] < _LEAST_STEPS + used // 8)
 
@@ -196,13 +198,13 @@ def _is_half_a_ramp(changes: Shapes) -> Array:
 
 
 class _Pruning(NamedTuple):
-    state: _State
-    best: _State
+    state: State
+    best: State
     deficit: Array  #: by how much the evidence of ``state`` falls short of that of ``best``
     vain: Array  #: the steps since ``best``
 
 
-def _pruned(problem: Problem, state: _State, needed: Array) -> _State:
+def _pruned(problem: Problem, state: State, needed: Array) -> State:
     """Take the changes out, the weakest first, and keep the best set on the way.
 
     To stop when all pass would keep changes that only prop each other up.
@@ -219,7 +221,7 @@ def _pruned(problem: Problem, state: _State, needed: Array) -> _State:
         worth = evidence - needed
         worth = xp.where(_is_half_a_ramp(fit.changes) & (worth > 0), worth + _RAMP_REBATE, worth)
         deficit = loop.deficit + xp.sum(xp.where(goes, worth, 0.0))
-        state = _State(changes, fit.sizes)
+        state = State(changes, fit.sizes)
         best = cond(deficit < 0, lambda: state, lambda: loop.best)
         return _Pruning(
             state, best, xp.maximum(deficit, 0.0), xp.where(deficit < 0, 0, loop.vain + 1)

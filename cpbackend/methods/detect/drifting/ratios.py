@@ -6,7 +6,7 @@ beside the change, any swing of a wandering series would pass for one, having ex
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, full, namespace, pad
+from cpbackend.backend import Array, arange, astype, fori_loop, full, namespace, pad
 from cpbackend.backend.cosines import from_cosines
 from cpbackend.methods.detect.drifting.gls import FIXED, Problem, Solved, freedom, pulls
 from cpbackend.methods.detect.drifting.spectrum import SLOPING, banded, deviance, fitted_sizes
@@ -89,11 +89,14 @@ def tested(problem: Problem, fit: Solved, unrest: Unrest) -> Array:
     """The evidence for each change; infinite for an unused slot."""
     xp, (points, is_bend) = namespace(fit.sizes), fit.changes
     gains = gains_of(problem, fit)
-    found = _tested_in(problem, fit, unrest, gains, xp.zeros_like(points))
-    if gains.shape[1] > 1:  # beside the bulk, only the channel that sees a change best
-        rough = rough_evidence(problem, unrest, gains, is_bend[:, None])
-        best = 1 + xp.argmax(rough[:, 1:], axis=1)
-        found = xp.maximum(found, _tested_in(problem, fit, unrest, gains, best))
+    rough = rough_evidence(problem, unrest, gains, is_bend[:, None])
+    best = xp.argmax(pad(rough[:, 1:], 1, value=-xp.inf), axis=1)
+
+    def in_turn(index: int, found: Array) -> Array:
+        """The bulk, and then only the other channel that sees a change best."""
+        return xp.maximum(found, _tested_in(problem, fit, unrest, gains, index * best))
+
+    found = fori_loop(min(2, gains.shape[1]), in_turn, xp.full_like(gains[:, 0], -xp.inf))
     return xp.where(points < problem.n, found, xp.inf)
 
 
