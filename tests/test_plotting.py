@@ -1,6 +1,5 @@
 """What the figure shows, read back from its artists."""
 
-import io
 import subprocess
 import sys
 from datetime import UTC, date, datetime, timedelta
@@ -9,29 +8,9 @@ import numpy as np
 import pytest
 
 import cpbackend as cpb
+from tests.figures import chart, drawn, heat, saved, texts
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
-
-
-def chart(figure, label):
-    return next(axes for axes in figure.axes if axes.get_label() == label)
-
-
-def drawn(axes, gid):
-    return next(artist for artist in axes.get_children() if artist.get_gid() == gid)
-
-
-def heat(figure):
-    return chart(figure, "heat map").images[0].get_array().filled(np.nan)
-
-
-def texts(labels):
-    return [label.get_text() for label in labels]
-
-
-def saved(figure, kind="svg"):
-    figure.savefig(image := io.BytesIO(), format=kind)
-    return image.getvalue()
 
 
 @pytest.fixture
@@ -40,9 +19,10 @@ def steps():
     return cpb.simulate.panel(40, 6, 25, jumps=[[0, -6, 3, 0, 12, 0]])
 
 
-def test_the_employment_figure_shows_the_result():
-    jobs = cpb.datasets.employment()
-    result = cpb.detect(jobs)
+def test_the_figure_shows_the_result():
+    values = cpb.simulate.panel(119, 5, [30, 80], jumps=[[4, 8, 2, 0, 6], [-3, -5, 0, 1, -4]])
+    jobs = cpb.LabelledPanel(values, np.datetime64("2006-02") + np.arange(119), list("abcde"))
+    result = cpb.detect(jobs, trend=False, season=False)
     figure = result.plot(jobs)
     order = np.argsort(-result.contributions.sum(axis=0))
     top = chart(figure, "heat map")
@@ -114,7 +94,8 @@ def test_a_result_with_no_statistic_shows_the_fall_in_rss(steps):
 def test_gaps_stay_gaps(steps):
     steps[3:9, 4] = steps[10, 4] = steps[:, 0] = np.nan
     steps[:, 5] = 0.1
-    figure = cpb.detect(steps, missing="skip").plot(np.ma.masked_invalid(steps), top=6)
+    result = cpb.detect(steps, trend=False, season=False, missing="skip")
+    figure = result.plot(np.ma.masked_invalid(steps), top=6)
     assert np.isnan(heat(figure)).sum() == 47
     assert (heat(figure) == 0).all(axis=1).sum() == 1
     leader = chart(figure, "panel 4")

@@ -26,13 +26,16 @@ def plot(
     *,
     top: int = 3,
     title: str | None = None,
+    transform: str | None = None,
     X: Any = None,
     figure: "Figure | None" = None,
 ) -> "Figure":
     """Draw the changes on a heat map of the panels, the statistic, and the leading panels.
 
-    The heat map is ordered by contribution. Where there are more panels or rows than pixels they
-    are averaged, so the figure's size does not grow with the data. Gaps are grey.
+    The heat map is ordered by contribution or, with no change, by how near a panel comes to one.
+    It leaves out trend and season, and shows slopes where levels would hide the changes. Where
+    there are more panels or rows than pixels they are averaged, so the figure's size does not grow
+    with the data. Gaps are grey.
 
     Parameters
     ----------
@@ -41,9 +44,11 @@ def plot(
     Y : array_like, shape (n, d) or (n,)
         The data that the result came from, or a regression's response. A stream is read twice.
     top : int
-        How many of the leading panels to draw with their fitted means, up to 12.
+        How many of the leading panels to draw with their fits, up to 12.
     title : str, optional
         By default it counts the changes and the panels.
+    transform : str, optional
+        What ``Y`` holds if it is not the raw data, such as "log returns". It is only named.
     X : array_like, shape (n, q), optional
         A regression's predictors, to draw its fitted values in place of the segments' means.
     figure : matplotlib.figure.Figure, optional
@@ -72,7 +77,7 @@ def plot(
     top = integer(top, "top", 0, _MAX_TOP)
     panel = _matching_panel(result, Y)
     fitted = None if X is None else _fitted_values(result, X, panel)
-    return draw(result, panel, overview(result, panel, top), fitted, title, figure)
+    return draw(result, panel, overview(result, panel, top), fitted, title, transform, figure)
 
 
 def _matching_panel(result: Findings, Y: Any) -> Panel:

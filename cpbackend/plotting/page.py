@@ -1,10 +1,9 @@
 """The figure: which charts a result calls for, stacked over one time axis."""
 
 import io
-import textwrap
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,21 +12,24 @@ from matplotlib.figure import Figure
 from cpbackend.backend import Array, to_numpy
 from cpbackend.findings import Findings
 from cpbackend.inputs.gate import Panel
-from cpbackend.inputs.labelled import Labels
-from cpbackend.plotting import charts
+from cpbackend.plotting import charts, wording
 from cpbackend.plotting.overview import Overview
-from cpbackend.plotting.style import MUTED, RED, SMALL, caption, lettering, name_axes, plain
-from cpbackend.plotting.timeline import (
-    MAX_LINES,
-    label_changes,
-    label_time,
-    mark_changes,
-    row_texts,
+from cpbackend.plotting.strips import Strip, draw_strip, strips_of
+from cpbackend.plotting.style import (
+    MUTED,
+    RED,
+    SMALL,
+    caption,
+    lettering,
+    long_caption,
+    name_axes,
+    plain,
 )
+from cpbackend.plotting.timeline import label_changes, label_time, mark_changes, mark_shocks
 from cpbackend.tables import printable
 
 #: Inches.
-_WIDTH, _STRIP, _HEADER, _LINE = 9.6, 0.8, 0.62, 0.16
+_WIDTH, _STRIP, _HEADER, _HEADING, _LINE = 9.6, 0.9, 0.62, 0.26, 0.15
 _MAX_COEFFICIENTS = 8
 _STATISTICS = {
     "detect": "evidence, −log₁₀ p",
@@ -60,72 +62,74 @@ def draw(
     view: Overview,
     fitted: np.ndarray | None,
     title: str | None,
+    transform: str | None,
     figure: Figure | None,
 ) -> Figure:
     times = result._times or panel.times
-    stack = _charts(result, panel, view, fitted)
-    key = _key(result, view, fitted is not None)
-    footer = [line for text in (key, *result.notes) for line in textwrap.wrap(text, 160)]
+    strips = strips_of(result, view, fitted)
+    stack = _charts(result, panel, view, strips)
+    headline, byline = wording.headline(view, transform), wording.byline(result, times)
+    caveats = wording.caveats(result)
+    bylines = ["  ·  ".join(byline)]
+    if title is not None:  # the answer, and what it is of, must still be said
+        bylines.insert(0, headline)
+    bylines = [line for text in bylines for line in wording.lines(printable(text), 130)]
+    paragraphs = wording.footer(result, view, strips, fitted is not None, times)
+    footer = [line for text in paragraphs for line in wording.lines(text, 175)]
     if figure is None:
-        height = sum(chart.inches for chart in stack) + _HEADER + _LINE * len(footer) + 1.1
+        words = _header_inches(caveats, bylines) + _LINE * len(footer)
+        height = sum(chart.inches for chart in stack) + words + 1.1
         figure = _NotebookFigure((_WIDTH, height), dpi=130)
     elif not isinstance(figure, Figure) or figure.axes:
         raise ValueError("figure must be an empty Matplotlib figure, such as pyplot.figure().")
-    _frame(figure, _headline(view) if title is None else title, _byline(result, times), footer)
+    _frame(figure, headline if title is None else title, caveats, bylines, footer)
 
     heights = [chart.inches for chart in stack]
     column = figure.subplots(len(stack), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     points, intervals = view.bounds[1:-1], _host(result.intervals)
     for axes, chart in zip(column, stack, strict=True):
         axes.set_label(chart.label)
-        plain(axes)
+        plain(axes, ticks=6 if chart.inches > 2 else 3)
         name_axes(axes, chart.name)
         chart.draw(axes)
-        mark_changes(axes, points, intervals, result.n, bold=axes is column[0])
+        mark_changes(axes, points, result.kinds, intervals, result.n, bold=axes is column[0])
         axes.tick_params(bottom=axes is column[-1])
-    label_changes(column[0], points, _host(result.pvalues), result.n, times)
+    shocks, pvalues = view.shading.shocks, _host(result.pvalues)
+    mark_shocks(column[0], shocks, result.n)
+    label_changes(column[0], points, result.kinds, pvalues, shocks, result.n, times)
     label_time(column[-1], result.n, times)
     return figure
 
 
-def _charts(
-    result: Findings, panel: Panel, view: Overview, fitted: np.ndarray | None
-) -> list[_Chart]:
+def _charts(result: Findings, panel: Panel, view: Overview, strips: list[Strip]) -> list[_Chart]:
     d, is_regression = len(view.order), result.coefficients is not None
     names = panel.names or (None if is_regression else result._names)
 
-    def name(j: int) -> str:
+    def name(j: int, written: Callable[[object], str] = caption) -> str:
         if names is not None:
-            return caption(names[j])
+            return written(names[j])
         return f"panel {j}" if d > 1 else "response" if is_regression else "series"
 
+    one = partial(draw_strip, shading=view.shading)
     leaders = [
-        _Chart(f"panel {j}", name(j), _STRIP, partial(_leader, view=view, values=y, fitted=fitted))
-        for j, y in zip(view.order, view.leaders.T, strict=False)
+        _Chart(f"panel {j}", name(j, long_caption), _STRIP, partial(one, strip=strip))
+        for j, strip in zip(view.order, strips, strict=False)
     ]
     if d == 1 and leaders:
         main = leaders.pop()._replace(inches=2.4)
     else:
-        inches = 3.4 if d > charts.MAX_NAMED else max(1.5, 0.19 * d)
+        inches = 3.4 if d > charts.MAX_NAMED else max(1.5, min(0.19 * d, 3.9 + 0.06 * d))
         main = _Chart("heat map", "", inches, partial(charts.heat_map, view=view, name=name))
     evidence = []
     if view.statistic is not None:
-        meaning, least_top = _STATISTICS.get(result.method, "statistic"), 0.0
+        meaning = _STATISTICS.get(result.method, "statistic")
         if result.statistic is None:
             meaning = "fall in RSS with the\nnearest change here"
-        elif result.method == "detect":
-            least_top = 2.0  # or the ripples of no evidence would look like peaks
-        curve = partial(charts.statistic, values=view.statistic, least_top=least_top)
+        curve = partial(
+            charts.statistic, values=view.statistic, of_pvalues=result.method == "detect"
+        )
         evidence = [_Chart("statistic", meaning, 1.0, curve)]
     return [main, *evidence, *leaders, *_coefficients(result, view.bounds)]
-
-
-def _leader(axes: Axes, view: Overview, values: np.ndarray, fitted: np.ndarray | None) -> None:
-    charts.series(axes, values)
-    if fitted is not None:
-        charts.series(axes, fitted, RED, "fit")
-    else:
-        (charts.fitted_spreads if view.of_steps else charts.fitted_means)(axes, values, view.bounds)
 
 
 def _coefficients(result: Findings, bounds: np.ndarray) -> list[_Chart]:
@@ -154,58 +158,29 @@ def _coefficients(result: Findings, bounds: np.ndarray) -> list[_Chart]:
     ]
 
 
-def _frame(figure: Figure, title: str, byline: str, footer: list[str]) -> None:
+def _frame(
+    figure: Figure, title: str, caveats: list[str], bylines: list[str], footer: list[str]
+) -> None:
     """Write above and below the charts, and leave them the rest."""
     width, height = figure.get_size_inches()
     left, bottom = 0.16 / width, (_LINE * len(footer) + 0.1) / height
     figure.set_facecolor("white")
-    heading = lettering(size=13)
-    figure.text(
-        left,
-        1 - 0.14 / height,
-        printable(str(title)),
-        gid="title",
-        weight="bold",
-        va="top",
-        **heading,
-    )
-    figure.text(left, 1 - 0.41 / height, byline, va="top", **lettering(MUTED, 9))
-    figure.text(left, 0.1 / height, "\n".join(footer), va="bottom", **lettering(MUTED, SMALL - 1))
-    rect = (left / 2, bottom, 1 - left, 1 - bottom - _HEADER / height)
+
+    def write(inches: float, text: str, gid: str, **style: Any) -> None:
+        figure.text(left, 1 - inches / height, text, gid=gid, va="top", **style)
+
+    write(0.14, printable(str(title)), "title", weight="bold", **lettering(size=13))
+    for k, caveat in enumerate(caveats, 1):
+        write(0.14 + k * _HEADING, caveat, "caveat", weight="bold", **lettering(RED, 13))
+    write(0.41 + len(caveats) * _HEADING, "\n".join(bylines), "byline", **lettering(MUTED, 9))
+    key = "\n".join(footer)
+    figure.text(left, 0.1 / height, key, gid="key", va="bottom", **lettering(MUTED, SMALL - 1))
+    rect = (left / 2, bottom, 1 - left, 1 - bottom - _header_inches(caveats, bylines) / height)
     figure.set_layout_engine("constrained", rect=rect, h_pad=0.05, hspace=0)
 
 
-def _headline(view: Overview) -> str:
-    count, d = len(view.bounds) - 2, len(view.order)
-    changes = {0: "No change", 1: "1 change"}.get(count, f"{count:,} changes")
-    return changes if d == 1 else f"{changes} in {d:,} panels"
-
-
-def _byline(result: Findings, times: Labels | None) -> str:
-    parts = [result.method, f"{result.n:,} time points"]
-    if times is not None:
-        parts.append(" to ".join(row_texts(np.array([0, result.n - 1]), times)))
-    return "  ·  ".join(parts)
-
-
-def _key(result: Findings, view: Overview, has_fit: bool) -> str:
-    parts = []
-    if view.is_ranked:
-        parts.append("Black: a change, dated by the first row after it.")
-        if result.intervals is not None and len(view.bounds) - 2 <= MAX_LINES:
-            parts.append("Amber: its 95% interval.")
-    if view.leaders.size:
-        fit = "the fitted values" if has_fit else "the mean of each segment"
-        if view.of_steps:
-            fit = "±2 s.d. of the steps from row to row, in each segment"
-        parts.append(f"Red line: {fit}.")
-    if result.standard_errors is not None:
-        parts.append("Red band: ±2 standard errors.")
-    if len(view.order) > 1 and np.isnan(view.heat[:, int(view.of_steps) :]).any():
-        parts.append("Grey: missing.")
-    if view.is_pooled and view.is_ranked and not view.of_steps:
-        parts.append("Aligning signs leaves a faint step even in pure noise.")
-    return "  ".join(parts)
+def _header_inches(caveats: list[str], bylines: list[str]) -> float:
+    return _HEADER + _HEADING * len(caveats) + _LINE * (len(bylines) - 1)
 
 
 def _host(array: Array | None) -> np.ndarray | None:

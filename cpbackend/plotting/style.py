@@ -1,5 +1,6 @@
 """Colours, and text that is never read as a formula."""
 
+import textwrap
 from functools import cache
 from typing import Any
 
@@ -13,9 +14,11 @@ INK = "#1d2733"
 MUTED = "#66717e"
 RULE = "#d3d8de"
 SERIES = "#8496a9"
+PALE = "#b9c5d2"
 BLUE = "#1f5f99"
 RED = "#c2412d"
 AMBER = "#e9a820"
+PURPLE = "#7b3fa0"
 #: Blue for below and red for above, which colour-blind readers can tell apart.
 HEAT = LinearSegmentedColormap.from_list(
     "heat", ["#123c69", "#3579b1", "#a3c8e1", "#faf8f5", "#f5b899", "#d4583f", "#85172a"]
@@ -45,13 +48,19 @@ def caption(label: Any) -> str:
     return shortened(printable(str(label)), 34)
 
 
+def long_caption(label: Any) -> str:
+    """The same on up to three lines."""
+    lines = textwrap.wrap(shortened(printable(str(label)), 72), 30, break_long_words=False)
+    return "\n".join(map(caption, [*lines[:2], " ".join(lines[2:])])).rstrip()
+
+
 def name_axes(axes: Axes, name: str, color: str = INK) -> None:
     """Write a name level, in the margin that the panels' names share."""
     axes.set_ylabel(name, rotation=0, ha="right", va="center", labelpad=6, **lettering(color))
     axes.yaxis.set_label_position("left")
 
 
-def plain(axes: Axes) -> None:
+def plain(axes: Axes, ticks: int) -> None:
     """Leave a baseline, and a scale on the right."""
     axes.set_facecolor("none")
     axes.grid(False)
@@ -59,7 +68,7 @@ def plain(axes: Axes) -> None:
     axes.spines["bottom"].set_color(RULE)
     axes.yaxis.tick_right()
     axes.yaxis.get_offset_text().set(color=MUTED, size=SMALL - 1)
-    axes.locator_params(axis="y", nbins=3)
+    axes.locator_params(axis="y", nbins=ticks, steps=[1, 2, 5, 10], min_n_ticks=2)
     axes.tick_params(color=RULE, labelcolor=MUTED, labelsize=SMALL - 1, length=3)
 
 

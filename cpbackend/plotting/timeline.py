@@ -7,22 +7,32 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation, Transform
 from scipy.optimize import isotonic_regression
 
 from cpbackend.inputs.labelled import Labels
-from cpbackend.plotting.overview import MAX_COLUMNS
-from cpbackend.plotting.style import AMBER, INK, MUTED, SMALL, caption, lettering
+from cpbackend.plotting.averages import MAX_COLUMNS
+from cpbackend.plotting.style import AMBER, INK, MUTED, PURPLE, SMALL, caption, lettering
 from cpbackend.tables import label_texts
 
 #: About how many small characters fit across the axes.
 _CHARACTERS = 90
-_PVALUE_WIDTH = 10.5
 _ASLANT_WIDTH = 3.0
-_MAX_LABELS = 24
+MAX_LABELS = 24
 #: More lines than this would hide the data, so the changes become ticks along the top.
 MAX_LINES = 60
+#: Shocks are dated beside the changes while there are no more than this of both.
+FEW = 7
+#: An interval over more than this share of the rows gets only its bar, or it would flood the page.
+_VAGUE = 0.25
+_DASHES: dict[str, Any] = {
+    "level": "solid",
+    "slope": (0, (4, 2.5)),
+    "both": (0, (7, 1.5, 1.2, 1.5)),
+}
+_KINDS = {"level": "step", "slope": "bend", "both": "step+bend"}
 _CALENDAR = np.datetime64("0100"), np.datetime64("9900")
 
 
@@ -54,7 +64,13 @@ def label_time(axes: Axes, n: int, times: Labels | None) -> None:
 
 
 def mark_changes(
-    axes: Axes, points: np.ndarray, intervals: np.ndarray | None, n: int, *, bold: bool
+    axes: Axes,
+    points: np.ndarray,
+    kinds: list[str] | None,
+    intervals: np.ndarray | None,
+    n: int,
+    *,
+    bold: bool,
 ) -> None:
     """A line between the two sides of each change, and a band over its interval."""
     across = axes.get_xaxis_transform()
@@ -66,6 +82,10 @@ def mark_changes(
     width, alpha = (1.2, 1.0) if bold else (0.7, 0.25 if crowded else 0.6)
     lines = axes.vlines(points - 0.5, 0, 1, INK, lw=width / (1 + crowded), transform=across)
     lines.set(alpha=alpha, zorder=3 if bold else 1, gid="changes")
+    if bold and axes.images and not crowded:  # black is lost on the deepest colours
+        lines.set_path_effects([withStroke(linewidth=2.4, foreground="white", alpha=0.75)])
+    if kinds:
+        lines.set_linestyle([_DASHES[kind] for kind in kinds])
     if intervals is None:
         return
     ends = intervals + np.array([-1, 0])  # half a row beyond the lines of its first and last place
@@ -74,42 +94,80 @@ def mark_changes(
         bars.set(transform=_above(axes, 2.5), clip_on=False, capstyle="butt", gid="intervals")
         axes.add_collection(bars, autolim=False)
     else:
-        boxes = [[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in ends]
+        boxes = [[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in ends if b - a <= _VAGUE * n]
         bands = PolyCollection(boxes, color=AMBER, alpha=0.2, lw=0, transform=across, zorder=0.5)
         axes.add_collection(bands, autolim=False)
 
 
+def mark_shocks(axes: Axes, rows: np.ndarray, n: int) -> None:
+    """A diamond above the axes at each one-off shock."""
+    if not len(rows):
+        return
+    x = rows[np.unique(rows * MAX_COLUMNS // n, return_index=True)[1]]
+    (marks,) = axes.plot(x, np.ones(len(x)), "D", transform=_above(axes, 3), scaley=False)
+    size = 4.5 if len(rows) <= MAX_LABELS else 2.2
+    marks.set(color=PURPLE, ms=size, mew=0, clip_on=False, zorder=5, gid="shocks")
+
+
 def label_changes(
-    axes: Axes, points: np.ndarray, pvalues: np.ndarray | None, n: int, times: Labels | None
+    axes: Axes,
+    points: np.ndarray,
+    kinds: list[str] | None,
+    pvalues: np.ndarray | None,
+    shocks: np.ndarray,
+    n: int,
+    times: Labels | None,
 ) -> None:
     """Date the changes above the axes: aslant if need be, and of too many, the surest."""
-    if not 0 < len(points) <= MAX_LINES:
+    if len(points) + len(shocks) > FEW:
+        shocks = shocks[:0]
+    if not 0 < (total := len(points) + len(shocks)) <= MAX_LINES:
         return
-    texts, notes = row_texts(points, times), []
-    width, room = 1.12 * max(map(len, texts)) + 1.5, 0.8 * _CHARACTERS / len(points)
+    x, texts = np.concat([points - 0.5, shocks]), row_texts(np.concat([points, shocks]), times)
+    width, room = 1.12 * max(map(len, texts)) + 1.5, 0.8 * _CHARACTERS / total
     style: dict[str, Any] = lettering() | {"weight": "bold", "ha": "center"}
+    notes: list[str] = []
     if width > room:
         width = _ASLANT_WIDTH
         style = lettering() | {"rotation": 45, "rotation_mode": "anchor", "ha": "left"}
-    elif pvalues is not None and room >= _PVALUE_WIDTH:
-        notes = ["p < 0.0001" if p < 1e-4 else f"p = {p:.2g}" for p in pvalues]
-        width = max(width, _PVALUE_WIDTH)
-    count = min(len(points), _MAX_LABELS)
-    if pvalues is None:
-        shown = np.linspace(0, len(points) - 1, count).round().astype(int)
+    elif notes := _notes(
+        kinds, pvalues, np.where(shocks == n - 1, "last row", "shock").tolist(), room
+    ):
+        width = max(width, *map(_note_width, notes))
+    if pvalues is None or total <= MAX_LABELS:
+        shown = np.linspace(0, total - 1, min(total, MAX_LABELS)).round().astype(int)
     else:
-        shown = np.sort(np.argsort(pvalues, kind="stable")[:count])
+        shown = np.argsort(pvalues, kind="stable")[:MAX_LABELS]
+    shown = shown[np.argsort(x[shown])]
 
     foot, head, first, second = (_above(axes, rise) for rise in (4, 14, 18, 29))
     stem = {"arrowstyle": "-", "color": MUTED, "lw": 0.6, "shrinkA": 0, "shrinkB": 0}
-    places = _spread(points[shown] - 0.5, width / _CHARACTERS * n, n)
-    for k, place in zip(shown, places, strict=True):
-        axes.annotate("", (points[k] - 0.5, 1), (place, 1), foot, head, arrowprops=stem)
-        axes.text(place, 1, texts[k], transform=second if notes else first, **style)
+    for k, place in zip(shown, _spread(x[shown], width / _CHARACTERS * n, n), strict=True):
+        axes.annotate("", (x[k], 1), (place, 1), foot, head, arrowprops=stem)
+        own = style if k < len(points) else style | {"color": PURPLE}
+        axes.text(place, 1, texts[k], transform=second if notes else first, **own)
         if notes:
             axes.text(
                 place, 1, notes[k], ha="center", transform=first, **lettering(MUTED, SMALL - 1)
             )
+
+
+def _notes(
+    kinds: list[str] | None, pvalues: np.ndarray | None, shocks: list[str], room: float
+) -> list[str]:
+    """What there is room to say under each date. Where all changes are steps, none is called so."""
+    columns = [[_KINDS[kind] for kind in kinds]] if kinds and set(kinds) != {"level"} else []
+    if pvalues is not None:
+        columns.append(["p < 0.0001" if p < 1e-4 else f"p = {p:.2g}" for p in pvalues])
+    for kept in (columns, columns[:1]):
+        notes = [", ".join(words) for words in zip(*kept, strict=True)] + shocks
+        if kept and all(_note_width(note) <= room for note in notes):
+            return notes
+    return []
+
+
+def _note_width(note: str) -> float:
+    return 0.9 * len(note) + 1.5
 
 
 def _spread(places: np.ndarray, width: float, n: int) -> np.ndarray:
