@@ -8,6 +8,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cpbackend.backend import ColumnSource, asarray
 from cpbackend.backend.choose import BACKENDS
 from cpbackend.backend.invalid import find_bad_values
@@ -128,11 +130,14 @@ def run(arguments: argparse.Namespace) -> int:
             roles = keywords.pop("response", None), keywords.pop("predictors", None)
             data = regression_columns(data, *roles)
         how = arguments.missing or method.gaps
-        data, gaps = without_gaps(transformed(data, arguments.transform, report), how, report)
+        observed = transformed(data, arguments.transform, report)
+        data, gaps = without_gaps(observed, how, report)
         moved = LabelledPanel(asarray(data.values, **where), data.times, data.names)
         result = method.run(moved, keywords | _skipping(gaps > 0 and how == "skip"))
         result = with_movers(result, data.values)
         facts = {"d": data.values.shape[1], "missing": gaps}
+        if arguments.plot and gaps and how == "interpolate" and result.coefficients is None:
+            data = _with_gaps(data, observed)
 
     _write(result, arguments, facts | {"transform": arguments.transform}, report)
     if arguments.plot:
@@ -197,10 +202,17 @@ def _write(
     report(f"Wrote {arguments.output}.")
 
 
+def _with_gaps(filled: LabelledPanel, observed: LabelledPanel) -> LabelledPanel:
+    """Values that were filled in are not drawn as data. Empty panels have been dropped."""
+    kept = ~np.isnan(observed.values).all(axis=0)
+    return LabelledPanel(observed.values[:, kept], filled.times, filled.names)
+
+
 def _plot(result: Segmentation, data: Any, arguments: argparse.Namespace) -> None:
     X = None
     if result.coefficients is not None:  # a regression is drawn on its response
         X, data = regression_sides(data, arguments.intercept is not False)
     image = io.BytesIO()
-    result.plot(data, X=X).savefig(image, format=arguments.plot.suffix[1:].lower())
+    figure = result.plot(data, X=X, transform=TRANSFORMS.get(arguments.transform))
+    figure.savefig(image, format=arguments.plot.suffix[1:].lower())
     save(arguments.plot, image.getvalue())
