@@ -64,9 +64,9 @@ def refreshed(page: str) -> str:
 
 
 def draw_picture() -> None:
-    jobs = cpb.datasets.employment()
-    figure = cpb.detect(jobs).plot(jobs, top=2, title="US employment growth by sector")
-    figure.savefig(DOCS / "employment.png", dpi=90)
+    jobs = cpb.datasets.jobs()
+    figure = cpb.detect(jobs).plot(jobs, top=2, title="US jobs by sector, in thousands")
+    figure.savefig(DOCS / "jobs.png", dpi=90)
 
 
 if __name__ == "__main__":
