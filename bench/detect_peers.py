@@ -51,4 +51,53 @@ PEERS: dict[str, tuple[Peer, Sequence[float]]] = {
     ]
     if find_spec(name)
 }
-RAW_PEERS = {}
+
+
+def _without_months(y: np.ndarray) -> np.ndarray:
+    """A monthly series less the seasonal pattern of its steps, in units of its noise."""
+    steps, months = np.diff(y), np.arange(len(y) - 1) % 12
+    pattern = np.array([np.median(steps[months == month]) for month in range(12)])
+    adjusted = np.cumsum([y[0], *(steps - (pattern - pattern.mean())[months])])
+    return (adjusted / np.diff(adjusted).std() * np.sqrt(2))[:, None]
+
+
+def _skchange_lines(y: np.ndarray) -> np.ndarray:
+    from skchange.detectors import PELT
+    from skchange.interval_scorers import LinearTrendCost
+
+    return np.asarray(PELT(LinearTrendCost()).fit_predict(_without_months(y)))
+
+
+def _skchange_calibrated(y: np.ndarray) -> np.ndarray:
+    """Seeded binary segmentation, calibrated on blocks of the series itself."""
+    from skchange.detectors import SeededBinarySegmentation
+    from skchange.tuning import BlockBootstrapSampler, CalibratedDetectorFWER
+
+    detector = CalibratedDetectorFWER(
+        SeededBinarySegmentation(),
+        sampler=BlockBootstrapSampler(),
+        n_simulations=99,
+        random_state=0,
+    )
+    return np.asarray(detector.fit_predict(_without_months(y)))
+
+
+def _rbeast(y: np.ndarray) -> np.ndarray:
+    """The changes of trend that are likelier than not."""
+    import Rbeast
+
+    quiet = {"quiet": True, "print_param": False, "print_progress": False}
+    trend = Rbeast.beast(y, period=12, mcmc_seed=1, **quiet).trend
+    return np.ravel(trend.cp)[np.ravel(trend.cpPr) > 0.5] - 1
+
+
+#: Each installed peer that takes one raw monthly series, and is told its period.
+RAW_PEERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    name: peer
+    for package, name, peer in [
+        ("skchange", "skchange, lines by PELT", _skchange_lines),
+        ("skchange", "skchange, calibrated", _skchange_calibrated),
+        ("Rbeast", "Rbeast", _rbeast),
+    ]
+    if find_spec(package)
+}

@@ -213,7 +213,7 @@ def background_lines(result: Findings) -> list[str]:
     """The background and the one-off shocks."""
     if (words := background_text(result)) is None:
         return []
-    rows = to_numpy(result.outliers).tolist()
+    rows = [row for row in to_numpy(result.outliers).tolist() if row < result.n - 1]  # see last_row
     named = label_texts([result._time(row) for row in rows[:_NAMED_OUTLIERS]], result.times)
     more = f" and {len(rows) - len(named):,} more" if len(rows) > len(named) else ""
     shocks = f"One-off shocks, which are not changes: {printable(', '.join(named))}{more}."

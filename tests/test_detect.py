@@ -220,4 +220,4 @@ class TestRealData:
     def test_county_unemployment_jumped_in_2009(self, shared_data):
         result = cpb.detect(cpb.read_panel(shared_data / "us_county_unemployment_annual.csv"))
         assert [str(label)[:4] for label in result.labels] == ["2009"]
-        assert result.flags["poor_fit"]
+        assert result.background == "wandering"

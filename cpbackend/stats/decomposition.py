@@ -36,8 +36,8 @@ class Parts(NamedTuple):
     effects: Effects
     trend: Array  #: ``(n, d)``, with the changes and any wandering
     pattern: Array
-    #: The values with their gaps filled, and each change only as large as gives it the evidence
-    #: that the observed values hold. None if there are no gaps.
+    #: The values with their gaps filled. A filled value has no noise, so each change is cut to the
+    #: share of its information that was observed. None if there are no gaps.
     completed: Array
 
 
@@ -153,7 +153,7 @@ def _by_means(values: Array, seen: Array | None, points: Array, units: Array, wh
     segment = segment_of_rows(points, n)
     trend, completed = xp.take(means, segment, axis=0), None
     if seen is not None:
-        earned = known * xp.sqrt(sizes(counts) / xp.maximum(sizes(lengths), 0.5))
+        earned = known * sizes(counts) / xp.maximum(sizes(lengths), 0.5)
         completed = xp.where(seen, values - trend, 0.0) + xp.take(
             running_sums(earned), segment, axis=0
         )

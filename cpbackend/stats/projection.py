@@ -115,7 +115,7 @@ def projected(
     wandering, moving = (from_cosines(residuals * (x.mT @ chosen)) for x in spectra[1:])
     completed = None
     if seen is not None:
-        unearned = coefficients * (1 - xp.sqrt(shares))
+        unearned = coefficients * (1 - shares)
         completed = values - columns[:, 1:] @ unearned[1:, :]
     return Projection(
         coefficients, gains, shares, values - rest + level + wandering, pattern + moving, completed

@@ -4,6 +4,7 @@ The *step* at u is 1 from row u on. The *bend* at u is 1, 2, 3, ... from row u o
 """
 
 from cpbackend.backend import Array, arange, astype, device, namespace, prefix_sum
+from cpbackend.backend.positive import inverse_factor
 
 
 def shapes(points: Array, is_bend: Array, ticks: Array) -> Array:
@@ -29,4 +30,4 @@ def inverse_root(normal: Array) -> Array:
     ridge = xp.where(used, 4 * size * float(xp.finfo(normal.dtype).eps), 1 + scale)
     eye = xp.eye(size, dtype=normal.dtype, device=device(normal))
     system = scale[..., None] * normal * scale[..., None, :] + eye * ridge[..., None, :]
-    return xp.linalg.inv(xp.linalg.cholesky(system)) * scale[..., None, :]
+    return inverse_factor(system) * scale[..., None, :]

@@ -3,7 +3,18 @@
 import math
 from typing import NamedTuple
 
-from cpbackend.backend import Array, cond, engine, fori_loop, is_traced, namespace, pad, replaced
+from cpbackend.backend import (
+    Array,
+    arange,
+    cond,
+    engine,
+    fori_loop,
+    is_traced,
+    namespace,
+    pad,
+    replaced,
+    zeros,
+)
 from cpbackend.backend.cosines import to_cosines
 from cpbackend.backend.small import on_host_if_small
 from cpbackend.fits import TRACED_SHAPES
@@ -20,6 +31,7 @@ from cpbackend.methods.detect.scores import Description, described, score_of, tr
 from cpbackend.methods.detect.shocks import shocks
 from cpbackend.methods.detect.tails import chance_gain
 from cpbackend.methods.detect.verdict import Verdict
+from cpbackend.stats.projection import Spectrum
 from cpbackend.stats.seasons import Season
 
 #: A guard for time: the share of its charge that a trend must earn before any search.
@@ -28,6 +40,8 @@ _PROMISE = 0.3
 _SHAPES, _FEW_SHAPES = 128, TRACED_SHAPES
 #: Long data has more than this over the shapes, in rows times channels squared.
 _DESIGN = 2**23
+#: Steps that are on average fewer rows apart than this may be a staircase that follows a drift.
+_STAIR = 16
 _SHOCK_ROUNDS = 3
 
 
@@ -37,6 +51,16 @@ class Answer(NamedTuple):
     has_trend: Array
     wants_trend: Array  #: whether the data call for one, allowed or not
     shocks: Array
+
+
+def no_answer(ticks: Array, min_size: int) -> Answer:
+    """Arrays in the shapes of an answer, from which a traced loop can start."""
+    slots = slot_count(ticks.shape[0], min_size)
+    points, curve, zero = arange(0, slots, ticks), ticks[1:], ticks[0]
+    spans, none = namespace(ticks).stack([points, points], axis=1), points < 0
+    verdict = Verdict(points, none, none, zeros(slots, ticks), spans, curve, zero > 0)
+    description = Description(Spectrum(curve, curve, curve), zero)
+    return Answer(verdict, description, zero > 0, zero > 0, ticks < 0)
 
 
 def shape_count(n: int, beside: Array, channels: int = 1) -> int:
@@ -119,7 +143,7 @@ def answer(
             lambda: simple,
         )
 
-    is_staircase = (bend > needed) & (flat.unlisted == 0)
+    is_staircase = ((bend > needed) | (flat.count > max(3, n / _STAIR))) & (flat.unlisted == 0)
     return cond((share > _PROMISE) | is_doubtful | is_staircase, better, lambda: simple)
 
 

@@ -51,6 +51,8 @@ class Channels:
     leaks: Array
     #: How often a value is an outlier, in each channel that is a single panel; else zero.
     outlier_rate: Array
+    #: The most of any row that was filled in, where a calm says nothing of the noise.
+    filled: Array
     active: Array
     rounding: Array
     bulk_width: int = static()
@@ -127,6 +129,7 @@ def split_channels(digest: Digest) -> Channels:
         _multiplicity(leaks > 0, suspects.shape[1], digest.active),
         leaks,
         _outlier_rate(digest, 1 + others),
+        1 - xp.min(digest.seen) / xp.maximum(xp.max(digest.seen), 1.0),
         digest.active,
         xp.maximum(digest.rounding, _TINY),
         bulk_width=m,

@@ -10,8 +10,10 @@ from cpbackend.backend import (
     ColumnSource,
     arange,
     astype,
+    cond,
     each_problem,
     fori_loop,
+    full,
     is_traced,
     like,
     map_columns,
@@ -27,7 +29,7 @@ from cpbackend.findings import BEND, NO_CHANGE, STEP, Background, Changes, Flag
 from cpbackend.fits import model_of, placed, placed_season
 from cpbackend.inputs.clock import Clock
 from cpbackend.inputs.gate import Panel
-from cpbackend.methods.detect.background import Answer, answer
+from cpbackend.methods.detect.background import Answer, answer, no_answer
 from cpbackend.methods.detect.caveats import flags_of
 from cpbackend.methods.detect.digest import Digest, digest
 from cpbackend.methods.detect.empty_rows import observed_rows, on_all_rows
@@ -125,16 +127,22 @@ def _searched(
 
     search = partial(answer, trend=options.trend, min_size=options.min_size)
 
-    def refilled(_: int, found: Answer) -> Answer:
-        model = _model(found, season, ticks)._replace(shocks=None)
-        return search(digested(season, model), season, ticks, needed)
+    def in_turn(index: int, state: tuple[Digest, Answer]) -> tuple[Digest, Answer]:
+        found = search(state[0], season, ticks, needed)
 
-    found = search(reduced, season, ticks, needed)
-    if values is None:  # a trace compiles the loop's body once
-        return fori_loop(_REFILLS, refilled, found) if gaps else found, cycles, leaves_cycle
-    for index in range(_REFILLS * gaps):
-        found = refilled(index, found)
-    return found, cycles, leaves_cycle
+        def refilled() -> Digest:
+            return digested(season, _model(found, season, ticks)._replace(shocks=None))
+
+        return cond(full((), index, needed) < _REFILLS, refilled, lambda: state[0]), found
+
+    if not gaps:
+        return search(reduced, season, ticks, needed), cycles, leaves_cycle
+    start = reduced, no_answer(ticks, options.min_size)
+    if values is None:  # a trace compiles the body once
+        return fori_loop(1 + _REFILLS, in_turn, start)[1], cycles, leaves_cycle
+    for index in range(1 + _REFILLS):
+        start = in_turn(index, start)
+    return start[1], cycles, leaves_cycle
 
 
 def _background(found: Answer) -> Background:

@@ -18,8 +18,8 @@ from cpbackend.stats.windows import residuals_of_means
 #: A guard for time: the most values in the whitened design of a flat fit, beyond which its means
 #: are taken as known.
 _DESIGN = 2**20
-#: A guard: a spectrum within this many times the rounding of the data has no parts.
-_ROUNDINGS = 1e3
+#: A guard for data without noise: a spectrum below this, in noise units, has no parts.
+_SILENT = 1e-6
 #: So many weak changes are no sign of a staircase that follows a drift.
 _FEW = 2
 #: Standard deviations of a ratio of variances that are put down to chance.
@@ -111,7 +111,7 @@ def with_steps(problem: Problem, points: Array, most: int) -> Stepped:
 def described(problem: Problem, fit: Solved) -> Description:
     xp, total, terms = namespace(fit.sizes), fit.spectra[0, :], problem.parts * fit.sizes[0, :]
     moving = terms[:, -WANDERING:], terms[:, SHORT:-WANDERING]
-    is_noisy = total > _ROUNDINGS * problem.channels.rounding
+    is_noisy = total > _SILENT * problem.channels.active
     spectrum = Spectrum(
         total, *(xp.where(is_noisy, xp.sum(x, axis=1) / total, 0.0) for x in moving)
     )

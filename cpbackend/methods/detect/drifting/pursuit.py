@@ -26,7 +26,14 @@ from cpbackend.methods.detect.drifting.gls import (
     without_parts,
 )
 from cpbackend.methods.detect.drifting.ratios import tested, unrest_of
-from cpbackend.methods.detect.drifting.scan import RAMPS, additions, profiles, promise, trials
+from cpbackend.methods.detect.drifting.scan import (
+    RAMPS,
+    additions,
+    clear_of_ends,
+    profiles,
+    promise,
+    trials,
+)
 from cpbackend.methods.detect.drifting.spectrum import SLOPING
 from cpbackend.methods.detect.tails import INTERVAL_DROP
 from cpbackend.stats.windows import segment_of_rows
@@ -59,7 +66,7 @@ def pursue(problem: Problem, start: State, needed: Array, *, slots: int, min_siz
         # A slope that wanders would soak up the bends, so it is allowed only once they are placed.
         stage = without_parts(problem, SLOPING * (1 - index)) if problem.trend else problem
         grown = _grown(stage, state, needed - _GENEROSITY / (1 + 2 * index), slots, min_size)
-        return _pruned(stage, grown, needed)
+        return _pruned(stage, grown, needed, 1 + (_PROPS - 1) * index)
 
     return refitted(problem, *fori_loop(2, one_round, start))
 
@@ -131,7 +138,7 @@ def _open_places(changes: Shapes, n: int, min_size: int) -> tuple[Array, Array]:
     """Where each kind of shape may be added, ``(kinds, n)``, and each change go, ``(2, n, K)``."""
     xp, (points, is_bend) = namespace(changes.points), changes
     rows = arange(0, n, points)
-    inside = (rows >= min_size) & (rows <= n - min_size)
+    inside = clear_of_ends(n, min_size, points)
     near = (xp.abs(rows[:, None] - points) < _gaps(is_bend, points, min_size)) & (points < n)
     blocks = xp.stack([near & ~is_bend, near & is_bend])
     crowd = xp.count_nonzero(blocks, axis=2)
@@ -140,7 +147,7 @@ def _open_places(changes: Shapes, n: int, min_size: int) -> tuple[Array, Array]:
     is_alone = crowd[..., None] == astype(blocks, crowd.dtype)
     earlier, later = neighbours(points, n)
     between = (rows[:, None] >= earlier) & (rows[:, None] <= later)
-    return xp.stack([step, bend, *ramps]), is_alone & between & inside[:, None]
+    return xp.stack([step, bend, *ramps]), is_alone & between & inside[..., None]
 
 
 def _gaps(is_bend: Array, points: Array, min_size: int) -> Array:
@@ -204,10 +211,11 @@ class _Pruning(NamedTuple):
     vain: Array  #: the steps since ``best``
 
 
-def _pruned(problem: Problem, state: State, needed: Array) -> State:
+def _pruned(problem: Problem, state: State, needed: Array, patience: int) -> State:
     """Take the changes out, the weakest first, and keep the best set on the way.
 
-    To stop when all pass would keep changes that only prop each other up.
+    To stop when all pass would keep changes that only prop each other up. So this goes on for
+    ``patience`` steps that bring nothing.
     """
     xp, n = namespace(needed), problem.n
 
@@ -229,7 +237,7 @@ def _pruned(problem: Problem, state: State, needed: Array) -> State:
 
     def going(loop: _Pruning) -> Array:
         # No change can make up more than the cost of looking for it.
-        left = xp.minimum(xp.count_nonzero(loop.state.changes.points < n), _PROPS - loop.vain)
+        left = xp.minimum(xp.count_nonzero(loop.state.changes.points < n), patience - loop.vain)
         return (left > 0) & (loop.deficit <= astype(left, needed.dtype) * (needed + math.log(n)))
 
     start = _Pruning(state, state, 0 * needed, full((), 0, state.changes.points))

@@ -52,7 +52,7 @@ def unrest_of(problem: Problem, fit: Solved) -> Unrest:
     excess = xp.minimum(squares / volatility - 1, xp.maximum(6 * xp.sqrt(gaussian), 1.0))
     kurtosis = xp.maximum(xp.mean(excess**2, axis=0) - gaussian, 0.0)
     slow = pad(_slow_dimensions(problem, fit)[:, None], 0, gaussian.shape[0] - 1, value=1)
-    loudness = _loudness(squares, channels.dimension)
+    loudness = xp.maximum(_loudness(squares, channels.dimension), channels.filled)
     return Unrest(loudness, kurtosis, xp.minimum(slow, channels.dimension))
 
 

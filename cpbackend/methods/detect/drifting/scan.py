@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, namespace, pad
+from cpbackend.backend import Array, arange, astype, like, namespace, pad
 from cpbackend.backend.cosines import from_cosines
 from cpbackend.methods.detect.drifting.gls import FIXED, Problem, Solved, pulls
 from cpbackend.methods.detect.drifting.ratios import Unrest, gains_of, rough_evidence
@@ -20,6 +20,13 @@ class Trial(NamedTuple):
     pull: Array  #: its product with the residuals: ``(n, columns)``
     overlap: Array  #: with the fit's basis: ``(C, n, K)``
     length: Array  #: its squared length, less the overlap's: ``(n, C)``
+
+
+def clear_of_ends(n: int, min_size: int, beside: Array) -> Array:
+    """The rows at which a step, and a bend, can be told from a value at either end: ``(2, n)``."""
+    rows = arange(0, n, beside)
+    margins = like([[min_size], [max(min_size, min(RAMPS))]], rows)
+    return (rows >= margins) & (rows <= n - margins)
 
 
 def trials(problem: Problem, fit: Solved, ramps: tuple[int, ...] = RAMPS) -> list[Trial]:
@@ -63,14 +70,16 @@ def additions(problem: Problem, unrest: Unrest, tried: list[Trial]) -> Array:
 
 def promise(problem: Problem, unrest: Unrest, tried: list[Trial]) -> Array:
     """Each channel's best rough evidence for any shape."""
-    return namespace(unrest.kurtosis).max(_rough(problem, unrest, tried)[:, 2:-1, :], axis=(0, 1))
+    return namespace(unrest.kurtosis).max(_rough(problem, unrest, tried), axis=(0, 1))
 
 
 def _rough(problem: Problem, unrest: Unrest, tried: list[Trial]) -> Array:
     xp, channels = namespace(unrest.kurtosis), problem.channels
     gains = xp.stack([channels.pooled(t.pull**2) / t.length for t in tried]) / unrest.loudness
     is_bend = (arange(0, len(tried), gains) > 0)[:, None, None]
-    return rough_evidence(problem, unrest, gains, is_bend) - math.log(problem.n)
+    found = rough_evidence(problem, unrest, gains, is_bend) - math.log(problem.n)
+    inside = xp.take(clear_of_ends(problem.n, 2, gains), astype(is_bend[:, 0, 0], xp.int32), axis=0)
+    return xp.where(inside[..., None], found, -xp.inf)
 
 
 def profiles(problem: Problem, fit: Solved, unrest: Unrest, tried: list[Trial]) -> Array:
@@ -104,7 +113,9 @@ def _weights(problem: Problem, fit: Solved, unrest: Unrest, gains: Array) -> Arr
     signal = xp.maximum(1 - lucky / xp.maximum(gains / local, 1e-12), 0.0)
     dimension = xp.where(is_bend[:, None], unrest.dimensions[1, :], unrest.dimensions[0, :])
     counts = (channels.is_suspect == sparse) & (found > -xp.inf)
-    return xp.where(counts, signal / local / (1 / dimension + unrest.kurtosis / 2), 0.0)
+    return xp.where(
+        counts, signal / local / xp.minimum(1 / dimension + unrest.kurtosis / 2, 1.0), 0.0
+    )
 
 
 def _cosine_sums(weights: Array) -> Array:

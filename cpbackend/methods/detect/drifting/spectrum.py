@@ -5,6 +5,7 @@ Cosines are nearly independent under all of these, so the likelihood is Whittle'
 """
 
 from cpbackend.backend import Array, astype, device, fori_loop, like, namespace, pad
+from cpbackend.backend.positive import solve_positive
 from cpbackend.stats.seasons import Season, frequencies, step_gain
 
 #: How many of the first `parts` have a short memory, how many of the last wander, and how many
@@ -105,6 +106,6 @@ def _non_negative(matrix: Array, target: Array, free: Array) -> Array:
         system = (
             s[:, :, None] * matrix * s[:, None, :] + eye * xp.where(s > 0, ridge, 1 + s)[:, None, :]
         )
-        return s * xp.linalg.solve(system, (s * target)[..., None])[..., 0]
+        return s * solve_positive(system, (s * target)[..., None])[..., 0]
 
     return xp.maximum(fori_loop(3, solve, astype(free, matrix.dtype)), 0.0)

@@ -5,7 +5,7 @@ import math
 from cpbackend.backend import Array, arange, namespace, pad
 from cpbackend.methods.detect.drifting.gls import Problem, Solved, neighbours
 from cpbackend.methods.detect.drifting.ratios import tested, unrest_of
-from cpbackend.methods.detect.drifting.scan import additions, profiles, trials
+from cpbackend.methods.detect.drifting.scan import additions, clear_of_ends, profiles, trials
 from cpbackend.methods.detect.tails import INTERVAL_DROP
 from cpbackend.methods.detect.verdict import Verdict
 
@@ -23,7 +23,10 @@ def verdict_of(
     own = xp.where(is_bend, table[-1, ...], table[0, ...])
     drop = xp.sum(xp.where(rows == points, own, 0.0), axis=0) - own
     earlier, later = neighbours(points, n)
-    between = ((rows >= earlier + min_size) & (rows <= later - min_size)) | (rows == points)
+    inside = ~is_bend | clear_of_ends(n, min_size, points)[1, :][:, None]
+    between = ((rows >= earlier + min_size) & (rows <= later - min_size) & inside) | (
+        rows == points
+    )
     plausible = between & (drop <= INTERVAL_DROP)
     low, high = (
         xp.min(xp.where(plausible, rows, n), axis=0),

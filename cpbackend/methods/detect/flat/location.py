@@ -41,7 +41,7 @@ def _calibration(channels: Channels, noise: Noise, windows: Windows) -> tuple[Ar
     step = xp.maximum(noise.step, channels.rounding)
     persistence = xp.maximum(stationary_gain(noise, windows) / step, 1.0)
     stiffness = 0.4 * (persistence - 1)  # exact for an AR coefficient of 0 or 1/2
-    spread = 1 / channels.dimension + noise.excess_kurtosis / 2
+    spread = xp.minimum(1 / channels.dimension + noise.excess_kurtosis / 2, 1.0)
     variance = xp.maximum(expected, step) * (1 + stiffness / seen.size) * spread
     return xp.where((is_suspect == sparse) & (found > -xp.inf), signal / variance, 0.0), stiffness
 
