@@ -79,7 +79,8 @@ def _skchange_calibrated(y: np.ndarray) -> np.ndarray:
         n_simulations=99,
         random_state=0,
     )
-    return np.asarray(detector.fit_predict(_without_months(y)))
+    adjusted = _without_months(y)
+    return np.asarray(detector.fit(adjusted).predict(adjusted))
 
 
 def _rbeast(y: np.ndarray) -> np.ndarray:

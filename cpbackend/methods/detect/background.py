@@ -18,6 +18,7 @@ from cpbackend.backend import (
 from cpbackend.backend.cosines import to_cosines
 from cpbackend.backend.small import on_host_if_small
 from cpbackend.fits import TRACED_SHAPES
+from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.channels import split_channels
 from cpbackend.methods.detect.digest import Digest
 from cpbackend.methods.detect.drifting import gls
@@ -25,7 +26,6 @@ from cpbackend.methods.detect.drifting.gls import Problem, Solved
 from cpbackend.methods.detect.drifting.pursuit import narrowed, pursue
 from cpbackend.methods.detect.drifting.ratios import unrest_of
 from cpbackend.methods.detect.drifting.summing_up import verdict_of
-from cpbackend.methods.detect.fitted_constants import DOUBT, TREND_CHARGE
 from cpbackend.methods.detect.flat.search import flat_verdict, slot_count
 from cpbackend.methods.detect.scores import Description, described, score_of, trusted, with_steps
 from cpbackend.methods.detect.shocks import shocks
@@ -108,7 +108,7 @@ def answer(
     flat, description, sloped, bend = with_steps(drifting, steps.points, shape_count(n, needed))
 
     def charge(dimension: Array, tests: Array) -> Array:
-        return chance_gain(trusted(dimension, n), math.log(TREND_CHARGE) + xp.log(tests))
+        return chance_gain(trusted(dimension, n), math.log(fitted.TREND_CHARGE) + xp.log(tests))
 
     # Heavy tails make a Gaussian likelihood worth less.
     dimension = 1 / (1 / channels.dimension + unrest_of(drifting, bare).kurtosis / 2)
@@ -122,7 +122,7 @@ def answer(
     shares = xp.where(channels.is_suspect & (shares < 1), 0.0, shares)  # they were picked for luck
     share = xp.where(flat.unlisted > 0, shares[0], xp.max(shares))
     # Steps on noise that is itself persistent are likelier to be the swings of a walk.
-    doubt = DOUBT * _persistence(description.spectrum.total)
+    doubt = fitted.FLAT_DOUBT * _persistence(description.spectrum.total)
     is_doubtful = own[0] - instead[0] + doubt > due[0]
     wants = (share > 1) | (is_doubtful & (flat.count > 0))
     simple = Answer(steps, description, wants & False, wants, is_shock)

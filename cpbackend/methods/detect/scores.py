@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, cond, engine, namespace, prefix_sum, replaced
 from cpbackend.backend.cosines import from_cosines, to_cosines
+from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.drifting import gls
 from cpbackend.methods.detect.drifting.gls import Problem, Shapes, Solved
 from cpbackend.methods.detect.drifting.ratios import gains_of, unrest_of
 from cpbackend.methods.detect.drifting.scan import additions, trials
 from cpbackend.methods.detect.drifting.spectrum import SHORT, WANDERING, deviance
-from cpbackend.methods.detect.fitted_constants import CHANGE_CHARGE
 from cpbackend.methods.detect.tails import BIAS, by_dimension, chance_gain
 from cpbackend.stats.projection import Spectrum
 from cpbackend.stats.windows import residuals_of_means
@@ -43,7 +43,9 @@ class Score(NamedTuple):
         xp, dimension = namespace(dimension), trusted(dimension, self.n)
         # K places are one of n choose K sets, so each costs less the more there are.
         places = self.n / xp.maximum(self.count / math.e, 1.0)
-        charge = chance_gain(dimension, xp.log(by_dimension(CHANGE_CHARGE, dimension) * places))
+        # In many series, a change is charged what it needs to be found at the usual level.
+        tests = by_dimension(fitted.CHANGE_CHARGE, fitted.WINDOWS_MANY / 0.05, dimension)
+        charge = chance_gain(dimension, xp.log(tests * places))
         used = xp.minimum(dimension * xp.maximum(self.gains - 1, 0.0), charge)
         charges = xp.sum(used, axis=0) + self.unlisted * charge
         least = (self.count - _FEW) * charge if strict else charges
@@ -66,9 +68,9 @@ def score_of(problem: Problem, fit: Solved, unlisted: Array | float = 0.0) -> Sc
     """``unlisted`` counts further changes, which were taken out of the data beforehand."""
     xp, power = namespace(fit.sizes), problem.channels.pooled(fit.residuals**2).mT
     # Each shape takes one off the deviance of noise, which is given back.
-    fitted = xp.sum(fit.basis**2, axis=(1, 2)) + unlisted
+    taken = xp.sum(fit.basis**2, axis=(1, 2)) + unlisted
     count = astype(xp.count_nonzero(fit.changes.points < problem.n), power.dtype)
-    whole = deviance(fit.spectra, power, problem.season.kept) + fitted
+    whole = deviance(fit.spectra, power, problem.season.kept) + taken
     return Score(whole, gains_of(problem, fit), count + unlisted, 0 * count + unlisted, problem.n)
 
 

@@ -40,7 +40,6 @@ def chance_gain(dimension: Array, log_tests: Array | float) -> Array:
     return 2 * namespace(dimension).sqrt(dimension * log_tests) + 2 * log_tests
 
 
-def by_dimension(constants: tuple[float, float], dimension: Array) -> Array:
+def by_dimension(one: float, many: float, dimension: Array) -> Array:
     """A constant that is known for one series and for very many, at a dimension between."""
-    one, many = constants
     return many - (many - one) / namespace(dimension).maximum(dimension, 1.0)

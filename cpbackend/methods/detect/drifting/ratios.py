@@ -8,14 +8,9 @@ from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, fori_loop, full, namespace, pad
 from cpbackend.backend.cosines import from_cosines
+from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.drifting.gls import FIXED, Problem, Solved, freedom, pulls
 from cpbackend.methods.detect.drifting.spectrum import SLOPING, banded, deviance, fitted_sizes
-from cpbackend.methods.detect.fitted_constants import (
-    BENDS_PER_ROW,
-    SLOPE_FEE,
-    STEP_DOUBT,
-    STEPS_PER_ROW,
-)
 from cpbackend.methods.detect.tails import BIAS, by_dimension, surprise
 from cpbackend.stats.cleaning import between
 from cpbackend.stats.seasons import frequencies, step_gain
@@ -134,12 +129,13 @@ def _tested_in(
     weights = from_cosines(contrasts) ** 2 + 1e-12
     span = 1 / xp.sum(weights**2, axis=0)
     # A step that the background would soak up much of is likelier to be one of its swings.
-    doubt = STEP_DOUBT * between(xp.log(xp.maximum(gain, ratio) / ratio), 0.0, _MOST_DOUBT)
+    doubt = fitted.STEP_DOUBT * between(xp.log(xp.maximum(gain, ratio) / ratio), 0.0, _MOST_DOUBT)
     ratio = ratio / xp.sum(weights * own(unrest.loudness), axis=0)
     spread = 2 / dimension + own(unrest.kurtosis) / span + (BIAS / n) ** 2
     found = surprise(ratio, spread, own(channels.thinning), full((), 1e6, gains) * dimension)
-    per_row = (by_dimension(x, dimension) for x in (BENDS_PER_ROW, STEPS_PER_ROW))
-    tests = xp.where(fit.changes.is_bend, *per_row) * n / xp.sqrt(xp.minimum(span, n))
+    bends = by_dimension(fitted.BENDS_ONE, fitted.BENDS_MANY, dimension)
+    steps = by_dimension(fitted.STEPS_ONE, fitted.STEPS_MANY, dimension)
+    tests = xp.where(fit.changes.is_bend, bends, steps) * n / xp.sqrt(xp.minimum(span, n))
     return (
         found
         - xp.log(tests * own(channels.multiplicity))
@@ -162,7 +158,7 @@ def _least_deviance(
     floor = xp.where(is_held, sizes, 0.0) @ problem.bands.mT + problem.channels.rounding
     sizes = fitted_sizes(problem.bands, power, free, sizes, floor, _NULL_ROUNDS, ~is_held)
     found = deviance(sizes @ problem.bands.mT + floor, power, free)
-    return xp.minimum(found[:count], found[count:] + SLOPE_FEE / dimension)
+    return xp.minimum(found[:count], found[count:] + fitted.SLOPE_FEE / dimension)
 
 
 def _slow_dimensions(problem: Problem, fit: Solved) -> Array:

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from cpbackend.backend import Array, namespace
+from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.fitted_constants import WINDOWS_PER_ROW
 from cpbackend.methods.detect.flat.dependence import Noise, stationary_gain
 from cpbackend.methods.detect.tails import BIAS, by_dimension, surprise
 from cpbackend.stats.windows import Windows
@@ -63,7 +63,9 @@ def evidence(channels: Channels, noise: Noise, seen: Comparison) -> Array:
     # How well the expected gain is known: a short window rests on few lags.
     sample = noise.rows * xp.where(is_suspect, 2.0, channels.dimension)
     sample = sample / (1 + 2 * xp.minimum(noise.memory, size - 0.5))
-    per_row = by_dimension(WINDOWS_PER_ROW, channels.dimension) * math.log2(channels.n)
+    per_row = by_dimension(fitted.WINDOWS_ONE, fitted.WINDOWS_MANY, channels.dimension) * math.log2(
+        channels.n
+    )
     tests = per_row * channels.n / xp.sqrt(1 + size / 8)
     found = surprise(gain / expected, spread + (BIAS / channels.n) ** 2, channels.thinning, sample)
     found = xp.minimum(found, _most_surprise(channels, left, right))
