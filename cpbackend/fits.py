@@ -19,6 +19,7 @@ from cpbackend.backend import (
     wide_float,
     widen,
 )
+from cpbackend.backend.small import on_host_if_small
 from cpbackend.findings import BEND, STEP, Background, Findings
 from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import Panel, as_panel
@@ -30,6 +31,7 @@ from cpbackend.stats.seasons import Cycles, Season, season_of
 #: Under a trace, the most steps and bends on a background that is not flat.
 TRACED_SHAPES = 32
 _NOT_OF_MEANS = ("sbs_mvts",)
+_projector = on_host_if_small(projector_for)
 
 
 def matching_panel(result: Findings, Y: Any) -> Panel:
@@ -119,13 +121,13 @@ def model_of(
     """The `Model` of one problem, whose unused ``points`` hold n."""
     xp, n = namespace(points), ticks.shape[0]
     steps, bends = (kinds & STEP) > 0, (kinds & BEND) > 0
-    protected = protected_rows(points, bends, n)
+    protected = protected_rows(points, bends, n=n)
     is_flat = background.kind == 0
     if not (season.lag or is_traced(is_flat)) and bool(is_flat):
         return Model(points, background.outliers, protected, season, None)
     line = xp.where(is_flat, 0.0, ticks)
     spectrum = Spectrum(*xp.unstack(widen(background.spectrum)))
     held = TRACED_SHAPES if is_traced(points) else max(1, int((to_numpy(points) < n).sum()))
-    projector = projector_for(points[:held], steps[:held], bends[:held], line, spectrum, season)
+    projector = _projector(points[:held], steps[:held], bends[:held], line, spectrum, season)
     undecided = is_flat if is_traced(is_flat) and not season.lag else None
     return Model(points, background.outliers, protected, season, projector, undecided)

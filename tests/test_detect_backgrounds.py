@@ -114,14 +114,14 @@ class TestSeasons:
     def test_may_grow_with_the_level_or_move(self, rng):
         wave = np.sin(2 * np.pi * ROWS / 12)
         grows = np.exp(0.02 * ROWS + 0.3 * wave + rng.normal(scale=0.03, size=N))
-        moves = 8 * np.sin(2 * np.pi * ROWS / 12 + ROWS / 100) + rng.normal(size=N)
+        moves = (8 + rng.normal(scale=0.2, size=N).cumsum()) * wave + rng.normal(size=N)
         for y, step in ((grows, 1.4 * grows), (moves, moves + 9)):
             assert cpb.detect(y, alpha=0.01).n_changes == 0
             assert is_near(cpb.detect(np.where(ROWS >= 80, step, y), alpha=0.01), [80])
 
     def test_follow_the_dates_across_missing_rows(self, rng):
         days = pd.date_range("2021-01-04", periods=280)
-        y = pd.Series(-10.0 * (days.dayofweek >= 5) + rng.normal(size=280), days)
+        y = pd.Series(-10.0 * (days.day_of_week >= 5) + rng.normal(size=280), days)
         y["2021-06-01":] += 6
         result = cpb.detect(y[rng.random(280) < 0.9], alpha=0.01)
         assert result.periods.tolist() == [7]
@@ -131,7 +131,7 @@ class TestSeasons:
     @pytest.mark.parametrize(
         ("options", "message"),
         [
-            ({"season": 1}, "season, a period in rows, must be at least 2"),
+            ({"season": 1}, "season, a period in rows, must be in"),
             ({"season": 80}, "must be seen twice"),
             ({"season": "monthly"}, "season .* must be one of 'auto'"),
             ({"season": True}, "season"),

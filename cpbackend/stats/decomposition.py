@@ -3,7 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, cond, namespace, pad, widen
+from cpbackend.backend import Array, arange, astype, compiled, cond, namespace, pad, widen
 from cpbackend.backend.tiles import in_tiles
 from cpbackend.stats.cleaning import GROSS, bridged, noisiness, rough_pattern, running_median
 from cpbackend.stats.projection import Projector, projected
@@ -102,7 +102,8 @@ def decomposed(block: Array, model: Model, *, gaps: bool, whole: bool = True) ->
     return parts._replace(effects=effects, trend=parts.trend + origin if whole else None)
 
 
-def protected_rows(points: Array, is_bend: Array, n: int) -> Array:
+@compiled
+def protected_rows(points: Array, is_bend: Array, *, n: int) -> Array:
     """The rows in segments that a running median would wipe out, and at the tips of bends."""
     xp, segment = namespace(points), segment_of_rows(points, n)
     bounds = bounds_of(points, n)

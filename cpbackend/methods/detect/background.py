@@ -6,6 +6,7 @@ from typing import NamedTuple
 from cpbackend.backend import (
     Array,
     arange,
+    astype,
     cond,
     engine,
     fori_loop,
@@ -108,10 +109,13 @@ def answer(
     flat, description, sloped, bend = with_steps(drifting, steps.points, shape_count(n, needed))
 
     def charge(dimension: Array, tests: Array) -> Array:
-        return chance_gain(trusted(dimension, n), math.log(fitted.TREND_CHARGE) + xp.log(tests))
+        return chance_gain(
+            trusted(xp.maximum(dimension, 1.0), n), math.log(fitted.TREND_CHARGE) + xp.log(tests)
+        )
 
     # Heavy tails make a Gaussian likelihood worth less.
-    dimension = 1 / (1 / channels.dimension + unrest_of(drifting, bare).kurtosis / 2)
+    tails = unrest_of(drifting, bare).kurtosis + channels.skewness**2
+    dimension = 1 / (1 / channels.dimension + tails / 2)
     # What a trend saves instead of the steps, or beside them, as a share of its charge.
     own, instead = flat.cost(dimension), score_of(drifting, bare).cost(dimension)
     beside = own - trusted(dimension, n) * (flat.deviance - sloped.deviance)
@@ -122,7 +126,9 @@ def answer(
     shares = xp.where(channels.is_suspect & (shares < 1), 0.0, shares)  # they were picked for luck
     share = xp.where(flat.unlisted > 0, shares[0], xp.max(shares))
     # Steps on noise that is itself persistent are likelier to be the swings of a walk.
-    doubt = fitted.FLAT_DOUBT * _persistence(description.spectrum.total)
+    doubt = (
+        fitted.FLAT_DOUBT * _persistence(description.spectrum.total) * xp.minimum(dimension[0], 1.0)
+    )
     is_doubtful = own[0] - instead[0] + doubt > due[0]
     wants = (share > 1) | (is_doubtful & (flat.count > 0))
     simple = Answer(steps, description, wants & False, wants, is_shock)
@@ -155,6 +161,7 @@ def _persistence(spectrum: Array) -> Array:
 
 def _without_shocks(problem: Problem, is_shock: Array) -> tuple[Problem, Solved]:
     """The problem with its shocks replaced by what the other rows predict, and its bare fit."""
+    xp = namespace(is_shock)
     slots = shape_count(problem.n, is_shock) if engine(is_shock).compiles_shapes else 1
     fit = gls.first_fit(problem, gls.no_changes(problem, slots))
 
@@ -165,6 +172,7 @@ def _without_shocks(problem: Problem, is_shock: Array) -> tuple[Problem, Solved]
             replaced(problem, cosines=cosines), fit.changes, state[1].sizes
         )
 
-    start, is_any = (problem.cosines, fit), namespace(is_shock).any(is_shock)
+    start, is_any = (problem.cosines, fit), xp.any(is_shock)
     cosines, fit = cond(is_any, lambda: fori_loop(_SHOCK_ROUNDS, step, start), lambda: start)
-    return replaced(problem, cosines=cosines), fit
+    rate = xp.mean(astype(is_shock, cosines.dtype))
+    return replaced(problem, cosines=cosines, shock_rate=rate), fit

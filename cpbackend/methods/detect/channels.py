@@ -20,7 +20,7 @@ from cpbackend.backend import (
     static,
 )
 from cpbackend.methods.detect.digest import Digest
-from cpbackend.methods.detect.standardize import outlier_rates
+from cpbackend.methods.detect.standardize import outlier_rates, skewness
 from cpbackend.stats.windows import running_sums
 
 _FACTORS = 6
@@ -51,6 +51,7 @@ class Channels:
     leaks: Array
     #: How often a value is an outlier, in each channel that is a single panel; else zero.
     outlier_rate: Array
+    skewness: Array  #: likewise
     #: The most of any row that was filled in, where a calm says nothing of the noise.
     filled: Array
     active: Array
@@ -97,7 +98,7 @@ class Channels:
         }
         by_channel = {
             name: xp.take(vars(self)[name], chosen, axis=-1)
-            for name in ("spikes", "dimension", "thinning", "outlier_rate")
+            for name in ("spikes", "dimension", "thinning", "outlier_rate", "skewness")
         }
         kept = replaced(self, leaks=leaks, multiplicity=multiplicity, **by_column, **by_channel)
         return kept, chosen, columns
@@ -129,6 +130,7 @@ def split_channels(digest: Digest) -> Channels:
         _multiplicity(leaks > 0, suspects.shape[1], digest.active),
         leaks,
         _outlier_rate(digest, 1 + others),
+        pad(skewness(suspects), 1 + scores.shape[1]) if others else skewness(values),
         1 - xp.min(digest.seen) / xp.maximum(xp.max(digest.seen), 1.0),
         digest.active,
         xp.maximum(digest.rounding, _TINY),

@@ -14,8 +14,8 @@ STEP_DOUBT = 8.0
 #: The deviance that a background pays to explain a bend by letting its slope wander more.
 SLOPE_FEE = 4.0
 #: In a choice of background, a trend is charged as the best of this many tests,
-TREND_CHARGE = 150.0
+TREND_CHARGE = 300.0
 #: a change in one series as the best of this many for each row,
-CHANGE_CHARGE = 2.7
+CHANGE_CHARGE = 6.0
 #: and steps lose this much deviance for each unit of their noise's persistence.
 FLAT_DOUBT = 13.0

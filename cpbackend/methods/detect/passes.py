@@ -145,11 +145,12 @@ def _searched(
     return start[1], cycles, leaves_cycle
 
 
+@on_host_if_small
 def _background(found: Answer) -> Background:
     xp, points, spectrum = namespace(found.shocks), found.verdict.points, found.description.spectrum
     wanders = found.has_trend & (spectrum.wandering[2] > _WANDERS)
     kind = astype(found.has_trend, points.dtype) + astype(wanders, points.dtype)
-    protected = protected_rows(points, found.verdict.bends, found.shocks.shape[0])
+    protected = protected_rows(points, found.verdict.bends, n=found.shocks.shape[0])
     return Background(kind, found.shocks & ~protected, xp.stack(list(spectrum)))
 
 

@@ -137,6 +137,8 @@ class _Lines:
         if best is None or best.score < needs[best.period]:
             return None
         best = self._simplest(best, list(likely))
+        if (day := best.period / 7) in likely and self._is_new(day):
+            best = comb if (comb := self.comb(day)).score > _USUAL else best
         if best.period in likely:
             return best
         rates = np.arange(1, best.harmonics + 1) / best.period

@@ -38,7 +38,8 @@ class Score(NamedTuple):
     def cost(self, dimension: Array, *, strict: bool = False) -> Array:
         """The deviance of so many series, with a charge for each change that a channel uses.
 
-        If ``strict``, all but the `_FEW` pay in full, whether the channel uses them or not.
+        If ``strict``, all but the `_FEW` pay in full, whether the channel uses them or not, and for
+        their size in each further series.
         """
         xp, dimension = namespace(dimension), trusted(dimension, self.n)
         # K places are one of n choose K sets, so each costs less the more there are.
@@ -48,7 +49,10 @@ class Score(NamedTuple):
         charge = chance_gain(dimension, xp.log(tests * places))
         used = xp.minimum(dimension * xp.maximum(self.gains - 1, 0.0), charge)
         charges = xp.sum(used, axis=0) + self.unlisted * charge
-        least = (self.count - _FEW) * charge if strict else charges
+        listed = xp.maximum(self.count - self.unlisted, 1.0)
+        sizes = xp.sum(xp.log(xp.maximum(self.gains, 1.0)), axis=0) / listed  # Occam's factor
+        whole = charge + xp.maximum(dimension - 1, 0.0) * sizes
+        least = (self.count - _FEW) * whole if strict else charges
         return dimension * self.deviance + xp.maximum(charges, least)
 
 

@@ -1,5 +1,6 @@
 """Series in units of their own noise, with seasons out, outliers clipped and gaps filled."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ _NEARBY, _GAP = 16, 2.5
 _LONGEST_STEP = 300.0
 #: Noise is taken to grow with the level if it does so by this many standard errors.
 _GROWTH = 3.5
+#: And if it grows by at least this share of the level's growth.
+_LEAST_GROWTH = 0.1
 
 
 class Standardized(NamedTuple):
@@ -56,6 +59,15 @@ def outlier_rates(values: Array) -> Array:
     return xp.maximum(xp.mean(astype(clipped, values.dtype), axis=0) - _GAUSSIAN_OUTLIERS, 0.0)
 
 
+def skewness(values: Array) -> Array:
+    """The size of the skewness of each column's noise, less two standard errors."""
+    xp = namespace(values)
+    offsets = values - running_median(values)
+    sizes = offsets / (xp.sqrt(xp.mean(offsets * offsets, axis=0)) + _ROUNDING)
+    error = math.sqrt(15 / values.shape[0])  # a standard normal's cube has the variance 15
+    return xp.maximum(xp.abs(xp.mean(sizes * sizes * sizes, axis=0)) - 2 * error, 0.0)
+
+
 def _standardized(block: Array, season: Season, gaps: bool) -> Standardized:
     xp = namespace(block)
     seen = ~xp.isnan(block) if gaps else None
@@ -64,9 +76,22 @@ def _standardized(block: Array, season: Season, gaps: bool) -> Standardized:
         values = values if seen is None else bridged(xp.where(seen, values, xp.nan))
         return values, noisiness(values, seen)
 
-    values, noise = raw = measured(block)
-    power = _elasticity(values, noise, seen)
-    values, noise = cond(xp.any(power > 0), lambda: measured(_steadied(raw[0], power)), lambda: raw)
+    def steadied(
+        index: int, state: tuple[Array, Noisiness, Array]
+    ) -> tuple[Array, Noisiness, Array]:
+        """Roots where the noise grows with the level, and then logarithms where it still does."""
+        values, noise, power = state
+        grows = _grows(values, noise, seen) & (power == index / 2)
+        power = power + astype(grows, power.dtype) / 2
+        return cond(xp.any(grows), lambda: (*measured(_steadied(raw, power)), power), lambda: state)
+
+    raw, noise = measured(block)
+    values, noise, power = steadied(0, (raw, noise, xp.zeros_like(noise.units)))
+    values, noise, _ = cond(
+        xp.any(power > 0),
+        lambda: steadied(1, (values, noise, power)),
+        lambda: (values, noise, power),
+    )
     if season.lag:
         observed = values if seen is None else xp.where(seen, values, xp.nan)
         values, rest = measured(values - rough_pattern(observed, season))
@@ -86,8 +111,8 @@ def _standardized(block: Array, season: Season, gaps: bool) -> Standardized:
     return Standardized(filled, is_gross & seen)
 
 
-def _elasticity(values: Array, noise: Noisiness, seen: Array | None) -> Array:
-    """The power of the level that the noise grows with: 0, ½ as for counts, or 1 as for prices."""
+def _grows(values: Array, noise: Noisiness, seen: Array | None) -> Array:
+    """Whether the noise of each column grows with its level, as that of counts and prices does."""
     xp = namespace(values)
     levels, sizes = xp.abs(values[1:-1, :] * 2 + values[2:, :] + values[:-2, :]), noise.bends
     weights = 1.0 if seen is None else astype(sizes > 0, values.dtype)
@@ -101,10 +126,10 @@ def _elasticity(values: Array, noise: Noisiness, seen: Array | None) -> Array:
     x, y = relative(levels), relative(sizes)
     xy, xx, yy = (xp.sum(a * b, axis=0) for a, b in ((x, y), (x, x), (y, y)))
     # Second differences overlap, so that two count as one.
-    grows = (xy > xx / 4) & (xy * xy * count / 2 > _GROWTH**2 * xx * yy)
+    grows = (xy > _LEAST_GROWTH * xx) & (xy * xy * count / 2 > _GROWTH**2 * xx * yy)
     # Reported counts may hold a few corrections below zero.
     one_sided = xp.abs(xp.sum(values, axis=0)) > 0.9 * xp.sum(xp.abs(values), axis=0)
-    return astype(grows & one_sided, values.dtype) * xp.where(xy > 0.75 * xx, 1.0, xx * 0 + 0.5)
+    return grows & one_sided
 
 
 def _steadied(values: Array, power: Array) -> Array:

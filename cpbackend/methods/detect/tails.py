@@ -4,6 +4,8 @@ Under no change, a channel's gain over its expected gain is about F-distributed.
 the logarithm of the number of places and channels in which noise alone would do as well.
 """
 
+import math
+
 from cpbackend.backend import Array, namespace
 
 #: A guard: estimated units bias an expected gain by up to this over n, which no d averages away.
@@ -38,6 +40,12 @@ def f_surprise(excess: Array, top: Array, bottom: Array) -> Array:
 def chance_gain(dimension: Array, log_tests: Array | float) -> Array:
     """What the best of so many chi-squares may exceed its mean by (Laurent and Massart 2000)."""
     return 2 * namespace(dimension).sqrt(dimension * log_tests) + 2 * log_tests
+
+
+def run_surprise(rows: Array, rate: Array) -> Array:
+    """Minus the log of the chance that outliers, at this rate, fill most of so many rows."""
+    xp = namespace(rows)
+    return (rows / 2 + 1) * -xp.log(xp.minimum(4 * rate, 0.7)) + math.log(16)
 
 
 def by_dimension(one: float, many: float, dimension: Array) -> Array:

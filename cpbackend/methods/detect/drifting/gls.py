@@ -42,6 +42,7 @@ class Problem:
     cosines: Array  #: of the channels' columns, without season and shocks
     parts: Array  #: the spectra that are allowed: ``(n - 1, J)``
     bands: Array  #: their means in each band
+    shock_rate: Array  #: the share of the rows that were shocks
     trend: bool = static()  #: whether there are lines, wandering and bends
 
     @property
@@ -81,7 +82,7 @@ def posed(channels: Channels, season: Season, ticks: Array) -> Problem:
     xp, allowed = namespace(ticks), parts(season)
     bands = banded(allowed) / banded(xp.ones_like(allowed[:, :1]))
     cosines = to_cosines(season.removed(channels.values))
-    return Problem(channels, season, ticks, cosines, allowed, bands, trend=True)
+    return Problem(channels, season, ticks, cosines, allowed, bands, 0 * ticks[0], trend=True)
 
 
 def without_parts(problem: Problem, last: Array | int) -> Problem:

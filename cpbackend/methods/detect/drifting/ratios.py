@@ -4,14 +4,15 @@ It is a likelihood ratio with the background fitted under both hypotheses. Were 
 beside the change, any swing of a wandering series would pass for one, having explained itself away.
 """
 
+import math
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, fori_loop, full, namespace, pad
 from cpbackend.backend.cosines import from_cosines
 from cpbackend.methods.detect import fitted_constants as fitted
-from cpbackend.methods.detect.drifting.gls import FIXED, Problem, Solved, freedom, pulls
+from cpbackend.methods.detect.drifting.gls import FIXED, Problem, Solved, freedom, neighbours, pulls
 from cpbackend.methods.detect.drifting.spectrum import SLOPING, banded, deviance, fitted_sizes
-from cpbackend.methods.detect.tails import BIAS, by_dimension, surprise
+from cpbackend.methods.detect.tails import BIAS, by_dimension, run_surprise, surprise
 from cpbackend.stats.cleaning import between
 from cpbackend.stats.seasons import frequencies, step_gain
 from cpbackend.stats.windows import local_means
@@ -20,6 +21,8 @@ from cpbackend.stats.windows import local_means
 _BURST, _STRETCH = 8, 24
 #: Standard deviations of a local variance that are put down to chance.
 _CHANCE = 1.5
+#: A guard against stretches with no noise at all: the least share of the usual variance.
+_CALMEST = 0.05
 #: The cosines from which the dimension of slow noise is estimated.
 _SLOW = 48
 _NULL_ROUNDS = 4
@@ -37,30 +40,42 @@ class Unrest(NamedTuple):
 
 def unrest_of(problem: Problem, fit: Solved) -> Unrest:
     xp, channels = namespace(fit.sizes), problem.channels
-    squares = channels.pooled(pulls(problem, fit, 0.5) ** 2)
-    usual = xp.mean(squares, axis=0)
     # A fit without noise leaves rounding, whose pattern means nothing.
     is_noisy = xp.min(fit.spectra, axis=1) > 2 * channels.rounding
-    squares = xp.where(is_noisy & (usual > 0), squares / xp.where(usual > 0, usual, 1.0), 1.0)
+
+    def relative(noise: Array) -> Array:
+        squares = channels.pooled(noise**2)
+        squares = xp.concat([squares[1:2, :], squares[1:-1, :], squares[-2:-1, :]])  # see `FIXED`
+        usual = xp.mean(squares, axis=0)
+        return xp.where(is_noisy & (usual > 0), squares / xp.where(usual > 0, usual, 1.0), 1.0)
+
+    squares = relative(pulls(problem, fit, 0.5))
+    steps = relative(
+        from_cosines(fit.residuals * xp.sqrt(step_gain(frequencies(problem.n, squares)))[:, None])
+    )
     volatility = xp.maximum(local_means(squares, _BURST)[0], 1e-6)
     gaussian = 2 / channels.dimension
     excess = xp.minimum(squares / volatility - 1, xp.maximum(6 * xp.sqrt(gaussian), 1.0))
     kurtosis = xp.maximum(xp.mean(excess**2, axis=0) - gaussian, 0.0)
     slow = pad(_slow_dimensions(problem, fit)[:, None], 0, gaussian.shape[0] - 1, value=1)
-    loudness = xp.maximum(_loudness(squares, channels.dimension), channels.filled)
+    loudness = xp.maximum(_loudness(squares, steps, channels.dimension), channels.filled)
     return Unrest(loudness, kurtosis, xp.minimum(slow, channels.dimension))
 
 
-def _loudness(squares: Array, dimension: Array) -> Array:
-    """The local mean of ``squares``, moved toward one by what chance could explain."""
+def _loudness(squares: Array, steps: Array, dimension: Array) -> Array:
+    """The local mean of ``squares``, moved toward one by what chance could explain.
+
+    Whitening for the whole series can hide a calm in a part of it, which its ``steps`` still show.
+    """
     xp = namespace(squares)
 
-    def seen(reach: int) -> tuple[Array, Array]:
-        means, rows = local_means(squares, reach)
-        return xp.log(xp.maximum(means, 1e-6)), _CHANCE * xp.sqrt(2 / (dimension * rows))
+    def seen(x: Array, reach: int) -> tuple[Array, Array]:
+        means, rows = local_means(x, reach)
+        return xp.log(xp.maximum(means, _CALMEST)), _CHANCE * xp.sqrt(2 / (dimension * rows))
 
-    (usual, doubt), (burst, chance) = seen(_STRETCH), seen(_BURST)
-    usual = usual - between(usual, -doubt, doubt)
+    (usual, doubt), (burst, chance) = seen(squares, _STRETCH), seen(squares, _BURST)
+    usual = xp.minimum(usual, seen(steps, _STRETCH)[0])
+    usual = usual - between(usual, -1.5 * doubt, doubt)  # to be wrongly calm costs more
     return xp.exp(xp.maximum(usual, burst - chance))
 
 
@@ -92,7 +107,11 @@ def tested(problem: Problem, fit: Solved, unrest: Unrest) -> Array:
         return xp.maximum(found, _tested_in(problem, fit, unrest, gains, index * best))
 
     found = fori_loop(min(2, gains.shape[1]), in_turn, xp.full_like(gains[:, 0], -xp.inf))
-    return xp.where(points < problem.n, found, xp.inf)
+    # Where shocks are common, as holidays are, a short segment is likelier to be a run of them.
+    earlier, later = neighbours(points, problem.n)
+    rows = astype(xp.minimum(points - earlier, later - points), found.dtype)
+    most = run_surprise(rows, xp.maximum(problem.shock_rate, 1e-30)) - math.log(problem.n)
+    return xp.where(points < problem.n, xp.minimum(found, most), xp.inf)
 
 
 def _tested_in(

@@ -9,6 +9,8 @@ from cpbackend.methods.detect.drifting.scan import additions, clear_of_ends, pro
 from cpbackend.methods.detect.tails import INTERVAL_DROP
 from cpbackend.methods.detect.verdict import Verdict
 
+_VALLEY = 3 * INTERVAL_DROP
+
 
 def verdict_of(
     problem: Problem, fit: Solved, needed: Array, *, slots: int, most: int, min_size: int
@@ -27,6 +29,10 @@ def verdict_of(
     between = ((rows >= earlier + min_size) & (rows <= later - min_size) & inside) | (
         rows == points
     )
+    # Beyond a deep valley of the likelihood lies another event, and not another place for this one.
+    is_valley = between & (drop > _VALLEY)
+    between = between & (rows > xp.max(xp.where(is_valley & (rows < points), rows, 0), axis=0))
+    between = between & (rows < xp.min(xp.where(is_valley & (rows > points), rows, n), axis=0))
     plausible = between & (drop <= INTERVAL_DROP)
     low, high = (
         xp.min(xp.where(plausible, rows, n), axis=0),

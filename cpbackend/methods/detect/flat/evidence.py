@@ -7,7 +7,7 @@ from cpbackend.backend import Array, namespace
 from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.channels import Channels
 from cpbackend.methods.detect.flat.dependence import Noise, stationary_gain
-from cpbackend.methods.detect.tails import BIAS, by_dimension, surprise
+from cpbackend.methods.detect.tails import BIAS, by_dimension, run_surprise, surprise
 from cpbackend.stats.windows import Windows
 
 #: One panel alone needs this many rows on either side, since its outliers can come in pairs.
@@ -67,17 +67,19 @@ def evidence(channels: Channels, noise: Noise, seen: Comparison) -> Array:
         channels.n
     )
     tests = per_row * channels.n / xp.sqrt(1 + size / 8)
-    found = surprise(gain / expected, spread + (BIAS / channels.n) ** 2, channels.thinning, sample)
+    # Skewed noise, such as rare events, has a longer tail in a lopsided window (Bernstein).
+    lopsidedness = xp.abs(right - left) / xp.sqrt(left * right * (left + right))
+    ratio = gain / expected
+    ratio = ratio / (1 + channels.skewness / 3 * lopsidedness * xp.sqrt(xp.maximum(ratio, 0.0)))
+    found = surprise(ratio, spread + (BIAS / channels.n) ** 2, channels.thinning, sample)
     found = xp.minimum(found, _most_surprise(channels, left, right))
     found -= xp.log(tests) + xp.log(channels.multiplicity)
     return xp.where(is_suspect & (xp.minimum(left, right) < _LONE_SIDE), -xp.inf, found)
 
 
 def _most_surprise(channels: Channels, left: Array, right: Array) -> Array:
-    """Minus the log of the chance that outliers fill most of the shorter side, and so survive."""
-    xp = namespace(left)
-    rarity = -xp.log(xp.minimum(4 * channels.outlier_rate, 0.7))
-    return (xp.minimum(left, right) / 2 + 1) * rarity + math.log(16)
+    """Outliers that fill most of the shorter side survive clipping."""
+    return run_surprise(namespace(left).minimum(left, right), channels.outlier_rate)
 
 
 def _unearned(channels: Channels, gain: Array, expected: Array, left: Array, right: Array) -> Array:
