@@ -41,8 +41,10 @@ def missed_weak_step(rng: np.random.Generator) -> bool:
 
 
 def missed_bend(rng: np.random.Generator) -> bool:
-    y = drifting(rng, "walk", 144, 1) + planted("bend", 144, 72, np.array([1.0]))
-    return detect(y, trend=True).n_changes == 0
+    """Whether a zigzag, which a wandering slope could explain, loses any of its five bends."""
+    sizes = [np.array([0.7 * (-1) ** k]) for k in range(5)]
+    y = sum(planted("bend", 144, 24 * k + 24, size) for k, size in enumerate(sizes))
+    return detect(y + drifting(rng, "white", 144, 1), trend=True).n_changes < 5
 
 
 class Rule(NamedTuple):
@@ -63,7 +65,7 @@ RULES = {
         [0, 2, 4, 6, 8, 10, 12], partial(alarm_of_kind, "level", "noisy walk", 1), 0.04
     ),
     "SLOPE_FEE": Rule([0, 1, 2, 3, 4, 6, 8], missed_bend, 0.05),
-    "TREND_CHARGE": Rule([20, 40, 80, 150, 300, 600, 1200], missed_weak_step, 0.07),
+    "TREND_CHARGE": Rule([20, 40, 80, 150, 300, 600, 1200], missed_weak_step, 0.1),
     "CHANGE_CHARGE": Rule(_TESTS, partial(walk_as_steps, 2), 0.015),
     "FLAT_DOUBT": Rule([0, 4, 7, 10, 13, 17, 22], partial(walk_as_steps, 1), 0.06),
 }

@@ -88,7 +88,7 @@ def answer(
     def searched(problem: Problem, empty: Solved) -> tuple[Verdict, Problem, Solved]:
         problem, start = narrowed(problem, empty, needed)
         most = shape_count(n, needed, problem.channels.dimension.shape[0])
-        fit = pursue(problem, start, needed, slots=most, min_size=min_size)
+        problem, fit = pursue(problem, start, needed, slots=most, min_size=min_size)
         slots = slot_count(n, min_size)
         return (
             verdict_of(problem, fit, needed, slots=slots, most=most, min_size=min_size),

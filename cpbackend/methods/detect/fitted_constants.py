@@ -5,7 +5,7 @@ Where one has two values, they are for one series and for very many; see `by_dim
 
 #: On a flat background, overlapping windows act as this many independent tests for each row and
 #: each doubling of their length.
-WINDOWS_ONE, WINDOWS_MANY = 0.55, 1.3
+WINDOWS_ONE, WINDOWS_MANY = 0.8, 1.3
 #: On any other, a step or a bend that spans s rows is tried in effect this times ``n / √s`` times.
 STEPS_ONE, STEPS_MANY = 1.1, 6.0
 BENDS_ONE, BENDS_MANY = 4.0, 6.0

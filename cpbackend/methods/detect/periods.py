@@ -65,6 +65,12 @@ def _found_cycles(values: np.ndarray, clock: Clock, known: Cycles) -> Cycles:
         if best is None:
             break
         cycles = tuple(sorted([*cycles, (best.period, best.harmonics)]))
+    # Periods such as 4 and 6 are parts of one pattern.
+    whole = [period for period, _ in cycles if period == round(period)]
+    common = math.lcm(*map(round, whole))
+    if not known and len(whole) > 1 and common <= min(_SHORT, len(values) / _REPEATS):
+        others = [cycle for cycle in cycles if cycle[0] not in whole]
+        return tuple(sorted([(float(common), common // 2), *others]))
     return cycles
 
 
@@ -136,7 +142,8 @@ class _Lines:
         best = max(combs, key=lambda comb: comb.score - needs[comb.period], default=None)
         if best is None or best.score < needs[best.period]:
             return None
-        best = self._simplest(best, list(likely))
+        if best.period > _SHORT or best.period not in self.clock.periods:
+            best = self._simplest(best, list(likely))
         if (day := best.period / 7) in likely and self._is_new(day):
             best = comb if (comb := self.comb(day)).score > _USUAL else best
         if best.period in likely:

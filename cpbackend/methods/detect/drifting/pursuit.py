@@ -16,6 +16,7 @@ from cpbackend.backend import (
     pad,
     replaced,
     while_loop,
+    zeros,
 )
 from cpbackend.methods.detect.drifting.gls import (
     Problem,
@@ -25,7 +26,7 @@ from cpbackend.methods.detect.drifting.gls import (
     refitted,
     without_parts,
 )
-from cpbackend.methods.detect.drifting.ratios import tested, unrest_of
+from cpbackend.methods.detect.drifting.ratios import Unrest, tested, unrest_of
 from cpbackend.methods.detect.drifting.scan import (
     RAMPS,
     additions,
@@ -41,11 +42,15 @@ from cpbackend.stats.windows import segment_of_rows
 #: A change is tried with this much less evidence than it needs, since the background has soaked
 #: up some of it.
 _GENEROSITY = 4.5
+#: Bends hide each other in a walk, so in the first steps they are tried with this much less again.
+_BOLDNESS, _BOLD_STEPS = 3.0, 6
 #: A change moves if that raises twice the log-likelihood by this much.
 _WORTH_MOVING = 0.5
 #: Guards for time: the steps of growth beside one for every eight changes, and the most changes
 #: that are suspected of propping each other up.
-_LEAST_STEPS, _PROPS = 8, 5
+_LEAST_STEPS, _PROPS = 10, 5
+#: More bends than this may be a curve.
+_CURVE = 6
 #: Two near bends were looked for as one ramp, so they are spared this much evidence.
 _RAMP_REBATE = 3.0
 #: A guard for time: the most single series that are followed beside the bulk and the factors.
@@ -59,16 +64,26 @@ class State(NamedTuple):
     sizes: Array
 
 
-def pursue(problem: Problem, start: State, needed: Array, *, slots: int, min_size: int) -> Solved:
-    """The changes that each have the ``needed`` evidence, given the others."""
+def pursue(
+    problem: Problem, start: State, needed: Array, *, slots: int, min_size: int
+) -> tuple[Problem, Solved]:
+    """The changes that each have the ``needed`` evidence, and the problem that they are tested in.
 
-    def one_round(index: int, state: State) -> State:
-        # A slope that wanders would soak up the bends, so it is allowed only once they are placed.
-        stage = without_parts(problem, SLOPING * (1 - index)) if problem.trend else problem
+    A slope that wanders would soak up any bend. So it is allowed only in the second round, and only
+    if the first needed so many bends that they are a curve.
+    """
+    xp = namespace(needed)
+
+    def one_round(index: int, loop: tuple[State, Array]) -> tuple[State, Array]:
+        state = loop[0]
+        banned = xp.where(xp.count_nonzero(state.changes.is_bend) > _CURVE, 0, loop[1])
+        stage = without_parts(problem, banned)
         grown = _grown(stage, state, needed - _GENEROSITY / (1 + 2 * index), slots, min_size)
-        return _pruned(stage, grown, needed, 1 + (_PROPS - 1) * index)
+        return _pruned(stage, grown, needed, 1 + (_PROPS - 1) * index), banned
 
-    return refitted(problem, *fori_loop(2, one_round, start))
+    state, banned = fori_loop(2, one_round, (start, full((), SLOPING, start.changes.points)))
+    problem = without_parts(problem, banned)
+    return problem, refitted(problem, *state)
 
 
 def narrowed(problem: Problem, bare: Solved, needed: Array) -> tuple[Problem, State]:
@@ -99,7 +114,10 @@ def _grown(problem: Problem, state: State, bar: Array, slots: int, min_size: int
         unrest, tried = unrest_of(problem, fit), trials(problem, fit)
         open_to_new, open_to_each = _open_places(fit.changes, n, min_size)
         found = xp.where(open_to_new[: len(tried), :], additions(problem, unrest, tried), -xp.inf)
-        new, merit = _best_additions(fit.changes, found - bar)
+        is_early = (loop[2] < _BOLD_STEPS) & (arange(0, len(tried), bar) == 1)[:, None]
+        new, merit = _best_additions(
+            fit.changes, found - bar + _BOLDNESS * astype(is_early, bar.dtype)
+        )
         moved, gain = _best_moves(fit.changes, profiles(problem, fit, unrest, tried), open_to_each)
 
         room = (slots - xp.count_nonzero(fit.changes.points < n)) // 2
@@ -209,6 +227,7 @@ class _Pruning(NamedTuple):
     best: State
     deficit: Array  #: by how much the evidence of ``state`` falls short of that of ``best``
     vain: Array  #: the steps since ``best``
+    unrest: Unrest  #: beside ``best``, since changes that are left out would pass for it
 
 
 def _pruned(problem: Problem, state: State, needed: Array, patience: int) -> State:
@@ -221,7 +240,8 @@ def _pruned(problem: Problem, state: State, needed: Array, patience: int) -> Sta
 
     def step(loop: _Pruning) -> _Pruning:
         fit = refitted(problem, *loop.state)
-        evidence = tested(problem, fit, unrest_of(problem, fit))
+        unrest = cond(loop.vain == 0, lambda: unrest_of(problem, fit), lambda: loop.unrest)
+        evidence = tested(problem, fit, unrest)
         is_weakest = arange(0, evidence.shape[0], evidence) == xp.argmin(evidence)
         goes = is_weakest | _peaks(needed - evidence)
         points = xp.where(goes, n, fit.changes.points)
@@ -232,7 +252,7 @@ def _pruned(problem: Problem, state: State, needed: Array, patience: int) -> Sta
         state = State(changes, fit.sizes)
         best = cond(deficit < 0, lambda: state, lambda: loop.best)
         return _Pruning(
-            state, best, xp.maximum(deficit, 0.0), xp.where(deficit < 0, 0, loop.vain + 1)
+            state, best, xp.maximum(deficit, 0.0), xp.where(deficit < 0, 0, loop.vain + 1), unrest
         )
 
     def going(loop: _Pruning) -> Array:
@@ -240,5 +260,7 @@ def _pruned(problem: Problem, state: State, needed: Array, patience: int) -> Sta
         left = xp.minimum(xp.count_nonzero(loop.state.changes.points < n), patience - loop.vain)
         return (left > 0) & (loop.deficit <= astype(left, needed.dtype) * (needed + math.log(n)))
 
-    start = _Pruning(state, state, 0 * needed, full((), 0, state.changes.points))
+    count = state.sizes.shape[0]
+    blank = Unrest(*(zeros(shape, needed) for shape in ((n, count), count, (2, count))))
+    start = _Pruning(state, state, 0 * needed, full((), 0, state.changes.points), blank)
     return while_loop(going, step, start).best
