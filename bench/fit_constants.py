@@ -40,11 +40,10 @@ def missed_weak_step(rng: np.random.Generator) -> bool:
     return detect(draw(rng, "white", 100, 1, [45], np.full((1, 1), 1.5))).n_changes == 0
 
 
-def missed_bend(rng: np.random.Generator) -> bool:
-    """Whether a zigzag, which a wandering slope could explain, loses any of its five bends."""
-    sizes = [np.array([0.7 * (-1) ** k]) for k in range(5)]
-    y = sum(planted("bend", 144, 24 * k + 24, size) for k, size in enumerate(sizes))
-    return detect(y + drifting(rng, "white", 144, 1), trend=True).n_changes < 5
+def missed_bends(rng: np.random.Generator) -> bool:
+    """Whether a zigzag, which a wandering slope could explain, loses all of its eight bends."""
+    y = sum(planted("bend", 216, 24 * k, np.array([1.5 * (-1) ** k])) for k in range(1, 9))
+    return detect(y + drifting(rng, "white", 216, 1), trend=True).n_changes == 0
 
 
 class Rule(NamedTuple):
@@ -64,7 +63,7 @@ RULES = {
     "STEP_DOUBT": Rule(
         [0, 2, 4, 6, 8, 10, 12], partial(alarm_of_kind, "level", "noisy walk", 1), 0.04
     ),
-    "SLOPE_FEE": Rule([0, 1, 2, 3, 4, 6, 8], missed_bend, 0.05),
+    "SLOPE_FEE": Rule([0, 1, 2, 3, 4, 6, 8], missed_bends, 0.1),
     "TREND_CHARGE": Rule([20, 40, 80, 150, 300, 600, 1200], missed_weak_step, 0.1),
     "CHANGE_CHARGE": Rule(_TESTS, partial(walk_as_steps, 2), 0.015),
     "FLAT_DOUBT": Rule([0, 4, 7, 10, 13, 17, 22], partial(walk_as_steps, 1), 0.06),

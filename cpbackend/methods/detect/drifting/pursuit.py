@@ -43,12 +43,12 @@ from cpbackend.stats.windows import segment_of_rows
 #: up some of it.
 _GENEROSITY = 4.5
 #: Bends hide each other in a walk, so in the first steps they are tried with this much less again.
-_BOLDNESS, _BOLD_STEPS = 3.0, 6
+_BOLDNESS, _BOLD_STEPS = 2.5, 5
 #: A change moves if that raises twice the log-likelihood by this much.
 _WORTH_MOVING = 0.5
 #: Guards for time: the steps of growth beside one for every eight changes, and the most changes
 #: that are suspected of propping each other up.
-_LEAST_STEPS, _PROPS = 10, 5
+_LEAST_STEPS, _PROPS = 8, 5
 #: More bends than this may be a curve.
 _CURVE = 6
 #: Two near bends were looked for as one ramp, so they are spared this much evidence.
