@@ -63,7 +63,7 @@ RULES = {
     "STEP_DOUBT": Rule(
         [0, 2, 4, 6, 8, 10, 12], partial(alarm_of_kind, "level", "noisy walk", 1), 0.04
     ),
-    "SLOPE_FEE": Rule([0, 1, 2, 3, 4, 6, 8], missed_bends, 0.1),
+    "SLOPE_FEE": Rule([0, 2, 4, 8, 16], missed_bends, 0.3),
     "TREND_CHARGE": Rule([20, 40, 80, 150, 300, 600, 1200], missed_weak_step, 0.1),
     "CHANGE_CHARGE": Rule(_TESTS, partial(walk_as_steps, 2), 0.015),
     "FLAT_DOUBT": Rule([0, 4, 7, 10, 13, 17, 22], partial(walk_as_steps, 1), 0.06),

@@ -19,5 +19,4 @@ def test_the_rate_of_false_alarms_follows_alpha(case):
     (make, trend, runs), rng = CASES[case], np.random.default_rng(0)
     results = (cpb.detect(make(rng), trend=trend, season=False, alpha=0.3) for _ in range(runs))
     rate = np.mean([result.n_changes > 0 for result in results])
-    print(case, rate)
     assert 0.12 <= rate <= 0.4

@@ -4,13 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
+from cpbackend.backend import UNKNOWN_WIDTH
 from cpbackend.capabilities import supports
-from cpbackend.inputs.arguments import choice, integer, number
+from cpbackend.inputs.arguments import choice, integer, number, require_memory
 from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import as_panel
 from cpbackend.methods.detect.flat.search import slot_count
 from cpbackend.methods.detect.passes import MIN_ROWS, Options, analysed
 from cpbackend.result import Segmentation, segmentation
+
+#: The least memory that a search was seen to hold, for each value of the reduced panel.
+_BYTES = 110.0
 
 
 @supports("batch", "jit", "vmap", "stream", "dask")
@@ -78,6 +82,12 @@ def detect(
         slots = min(slots, integer(max_changes, "max_changes", 1))
     if not isinstance(trend, bool):
         choice(trend, "trend (unless it is True or False)", ("auto",))
+    if panel.d != UNKNOWN_WIDTH:
+        require_memory(
+            _BYTES * panel.n * min(panel.n, panel.d),
+            f"The search on {panel.n:,} x {panel.d:,} values",
+            "Average neighbouring time points, or call locate for one change.",
+        )
     clock = read_clock(panel.times, panel.n)
     options = Options(
         needed=-math.log(-math.log1p(-alpha)),
