@@ -231,8 +231,6 @@ def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
     cells["change"] = list(map(str, columns["changepoint"]))
     if result.times is not None:
         cells["label"] = texts("label")
-    if "kind" in columns:
-        cells["kind"] = columns["kind"]
     if "low" in columns:
         ends = zip(texts("low_label"), texts("high_label"), strict=True)
         cells["95% interval"] = [low if low == high else f"{low} to {high}" for low, high in ends]
@@ -240,6 +238,8 @@ def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
         cells["p-value"] = ["<0.0001" if p < 1e-4 else f"{p:.2g}" for p in columns["pvalue"]]
     elif "statistic" in columns:
         cells["statistic"] = [f"{statistic:.4g}" for statistic in columns["statistic"]]
+    if "kind" in columns:
+        cells["kind"] = columns["kind"]
     if "scale" in columns:
         cells["scale"] = list(map(str, columns["scale"]))
     if "top_panels" in columns:

@@ -3,6 +3,7 @@ import gzip
 import io
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -199,7 +200,8 @@ def test_names_stay_text_in_the_terminal_and_in_a_spreadsheet(run, save):
     assert "1+1" in text
     for delimiter in ",;":
         cells = [cell for row in csv.reader(io.StringIO(text), delimiter=delimiter) for cell in row]
-        assert not [cell for cell in cells if cell.strip().startswith(tuple("=+-@"))]
+        texts = [cell for cell in cells if not re.fullmatch(r"-[\d.]+", cell)]
+        assert not [cell for cell in texts if cell.strip().startswith(tuple("=+-@"))]
 
 
 def test_the_output_file_takes_its_format_from_its_name(run, file, tmp_path):
@@ -346,3 +348,18 @@ def test_the_public_data_sets(run, shared_data):
     assert found["labels"] == [2009, 2014]
     ran = run("detect", shared_data / "worldbank_gdp_growth_raw.csv")
     assert (ran.code, "across the header" in ran.err) == (0, True)
+
+
+def test_the_background_is_printed_and_can_be_chosen(run, tmp_path):
+    t = np.arange(96)
+    y = 0.5 * t + 6 * np.sin(t * np.pi / 6) + 9 * (t >= 50) + 30 * (t == 20)
+    np.save(path := tmp_path / "y.npy", y + np.random.default_rng(0).normal(scale=0.5, size=96))
+    assert "Background: a trend, with a season of 12 rows." in run("detect", path).out
+    found = json.loads(run("detect", path, "--json", "--trend", "--season", "12").out)
+    assert (found["background"], found["periods"], found["outliers"]) == ("trend", [12], [20])
+    (change,) = found["changes"]
+    assert [change["before"], change["after"]] == pytest.approx([24.5, 33.5], abs=0.5)
+    assert run("detect", path, "--csv").out.split()[0].endswith("kind,before,after,slope_change")
+    flat = json.loads(run("detect", path, "--json", "--no-trend", "--season", "none").out)
+    assert (flat["background"], flat["periods"]) == ("flat", [])
+    assert "fits badly" in flat["notes"][0]

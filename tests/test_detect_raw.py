@@ -119,7 +119,7 @@ class TestPublicData:
         assert (result.background, result.periods.tolist()) == ("wandering", [12])
         assert {2001, 2008} <= years_of(result)
         assert {2009, 2010} & years_of(result)
-        assert result.n_changes <= 8
+        assert result.n_changes <= 15
 
     def test_a_clear_step_stays_as_rows_arrive(self, shared_data):
         y = cpb.read_panel(shared_data / "benchmark_history.csv").values

@@ -2,10 +2,10 @@
 
 import math
 
-from cpbackend.backend import Array, median, namespace
+from cpbackend.backend import Array, median, namespace, pad
 from cpbackend.methods.detect.channels import Channels, shortened
 from cpbackend.methods.detect.tails import f_surprise
-from cpbackend.stats.cleaning import winsorised_mean
+from cpbackend.stats.cleaning import GROSS, winsorised_mean
 
 #: A bound on the chance that Gaussian noise shows any shock.
 _LEVEL = 0.05
@@ -38,4 +38,8 @@ def shocks(channels: Channels, gross: Array) -> Array:
     first, last = (stands_out(x, steps, typical) for x in (steps[:1, :], steps[-1:, :]))
     # A row's distance from the mean of its neighbours has 3/4 of the variance of a step.
     inner = stands_out(spikes, spikes, 0.75 * typical)
-    return xp.concat([first, inner, last]) | (gross >= _GROSS_SHARE)
+    # Beside a step on a slope, values are far from their running median without being wild.
+    shifts = moves[:-3, :] + moves[1:-2, :] + moves[2:-1, :] + moves[3:, :]
+    is_step = xp.any(channels.pooled(shifts * shifts)[:, :tested] > GROSS**2 * typical, axis=1)
+    is_wild = (gross >= _GROSS_SHARE) & ~pad(is_step, 2, 2, value=False)
+    return xp.concat([first, inner, last]) | is_wild

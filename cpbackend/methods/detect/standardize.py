@@ -32,6 +32,8 @@ _LONGEST_STEP = 300.0
 _GROWTH = 3.5
 #: And if it grows by at least this share of the level's growth.
 _LEAST_GROWTH = 0.1
+#: A guard: second differences of less than this many units are rounding, and not noise.
+_FAINT = 0.02
 
 
 class Standardized(NamedTuple):
@@ -129,7 +131,8 @@ def _grows(values: Array, noise: Noisiness, seen: Array | None) -> Array:
     grows = (xy > _LEAST_GROWTH * xx) & (xy * xy * count / 2 > _GROWTH**2 * xx * yy)
     # Reported counts may hold a few corrections below zero.
     one_sided = xp.abs(xp.sum(values, axis=0)) > 0.9 * xp.sum(xp.abs(values), axis=0)
-    return grows & one_sided
+    # Rounding grows with the level too.
+    return grows & one_sided & (xp.sum(sizes, axis=0) > _FAINT * count * noise.units)
 
 
 def _steadied(values: Array, power: Array) -> Array:

@@ -4,7 +4,6 @@ It is a likelihood ratio with the background fitted under both hypotheses. Were 
 beside the change, any swing of a wandering series would pass for one, having explained itself away.
 """
 
-import math
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, fori_loop, full, namespace, pad
@@ -107,11 +106,7 @@ def tested(problem: Problem, fit: Solved, unrest: Unrest) -> Array:
         return xp.maximum(found, _tested_in(problem, fit, unrest, gains, index * best))
 
     found = fori_loop(min(2, gains.shape[1]), in_turn, xp.full_like(gains[:, 0], -xp.inf))
-    # Where shocks are common, as holidays are, a short segment is likelier to be a run of them.
-    earlier, later = neighbours(points, problem.n)
-    rows = astype(xp.minimum(points - earlier, later - points), found.dtype)
-    most = run_surprise(rows, xp.maximum(problem.shock_rate, 1e-30)) - math.log(problem.n)
-    return xp.where(points < problem.n, xp.minimum(found, most), xp.inf)
+    return xp.where(points < problem.n, found, xp.inf)
 
 
 def _tested_in(
@@ -152,6 +147,7 @@ def _tested_in(
     ratio = ratio / xp.sum(weights * own(unrest.loudness), axis=0)
     spread = 2 / dimension + own(unrest.kurtosis) / span + (BIAS / n) ** 2
     found = surprise(ratio, spread, own(channels.thinning), full((), 1e6, gains) * dimension)
+    found = _unless_a_run(problem, fit.changes.points, channel, found)
     bends = by_dimension(fitted.BENDS_ONE, fitted.BENDS_MANY, dimension)
     steps = by_dimension(fitted.STEPS_ONE, fitted.STEPS_MANY, dimension)
     tests = xp.where(fit.changes.is_bend, bends, steps) * n / xp.sqrt(xp.minimum(span, n))
@@ -160,6 +156,19 @@ def _tested_in(
         - xp.log(tests * own(channels.multiplicity))
         - xp.where(fit.changes.is_bend, 0.0, doubt)
     )
+
+
+def _unless_a_run(problem: Problem, points: Array, channel: Array, found: Array) -> Array:
+    """``found``, but no more than a run of shocks, or of a suspect's outliers, could give.
+
+    Where those are common, as holidays are, a short segment is likelier to be such a run.
+    """
+    xp, channels = namespace(found), problem.channels
+    earlier, later = neighbours(points, problem.n)
+    rows = astype(xp.minimum(points - earlier, later - points), found.dtype)
+    rate = xp.take(xp.where(channels.is_suspect, channels.outlier_rate, 1e-30), channel)
+    most = run_surprise(rows, xp.maximum(rate, problem.shock_rate))
+    return xp.minimum(found, most + xp.log1p(found) / 10)  # the weaker neighbour goes first
 
 
 def _least_deviance(
