@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,6 +14,7 @@ from cpbackend.backend.host import float_for, host_array
 from cpbackend.backend.sources.npy_columns import NpyFile
 from cpbackend.backend.sources.sliced import SlicedStream, read_columns
 from cpbackend.backend.sources.yielded import YieldedStream
+from cpbackend.backend.stores import arrays_in, is_group, warn_of_holes
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.labelled import LabelledPanel
 
@@ -86,7 +86,7 @@ def stream(
     values: ColumnSource
     if hasattr(source, "shape") and not isinstance(source, ColumnSource):
         _check_shape(tuple(source.shape), n_panels, origin)
-        _warn_of_absent_chunks(source, origin)
+        warn_of_holes(source, origin, stacklevel=2)
         prototype = prototype_for(_dtype_of(source, origin))
         values = SlicedStream(source, prototype, origin, may_round=dtype is not None)
     else:
@@ -127,30 +127,16 @@ def _choose_array(source: Any, dataset: str | None, origin: str) -> Any:
     """The array that is meant, if ``source`` is a group of them."""
     if hasattr(source, "columns"):
         raise TypeError("source is a data frame, which is in memory already. Pass it as it is.")
-    if not _is_group(source):
+    if not is_group(source):
         if dataset is not None:
             raise ValueError(f"dataset names an array in a group, but {origin} is not a group.")
         return source
-    arrays = _arrays_in(source)
+    arrays = arrays_in(source)
     if dataset is None and len(arrays) == 1:
         return source[arrays[0]]
     if dataset is None or dataset.strip("/") not in arrays:
         raise ValueError(f"dataset must name one of the arrays in {origin}: {sorted(arrays)}.")
     return source[dataset.strip("/")]
-
-
-def _is_group(source: Any) -> bool:
-    return hasattr(source, "keys") and not hasattr(source, "shape")
-
-
-def _arrays_in(group: Any) -> list[str]:
-    found = []
-    for key in group.keys():  # noqa: SIM118 - a Zarr group is no mapping
-        if _is_group(member := group[key]):
-            found += [f"{key}/{name}" for name in _arrays_in(member)]
-        elif hasattr(member, "shape"):
-            found.append(key)
-    return found
 
 
 def _dtype_of(source: Any, origin: str) -> np.dtype:
@@ -166,18 +152,6 @@ def _check_shape(shape: tuple[int, ...], n_panels: int | None, origin: str) -> N
         raise ValueError(f"The stream is empty: {origin} has shape {shape}.")
     if n_panels not in (None, (*shape, 1)[1]):
         raise ValueError(f"n_panels is {n_panels}, but {origin} has shape {shape}.")
-
-
-def _warn_of_absent_chunks(source: Any, origin: str) -> None:
-    """Zarr stores no chunk that is all fill value, so a lost chunk cannot be told from one."""
-    stored = getattr(source, "nchunks_initialized", None)
-    if stored is not None and stored < source.nchunks and not getattr(source, "shards", None):
-        warnings.warn(
-            f"{origin} stores {stored} of its {source.nchunks} chunks, and the others read as "
-            f"{source.fill_value}. If it was copied or written in part, the answer will be wrong.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
 
 
 def _as_function(source: Any) -> Callable[[], Iterable[Any]]:

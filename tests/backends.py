@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from cpbackend.backend import to_numpy
-from cpbackend.backend.choose import why_unavailable
 
-BACKENDS = ("numpy", "numpy-readonly", "jax32", "jax64", "strict", "cupy")
+#: These run under ``pytest --devices``, and the others without it.
+DEVICES = ("cupy", "torch")
+BACKENDS = ("numpy", "numpy-readonly", "jax32", "jax64", "strict", *DEVICES)
 
 
 @dataclass
@@ -67,7 +68,11 @@ def activate(name):
         strict = pytest.importorskip("array_api_strict")
         with strict.ArrayAPIStrictFlags(boolean_indexing=False, data_dependent_shapes=False):
             yield Backend(name, strict, strict.Device("device1"))
+    elif name == "torch":
+        import array_api_compat.torch as torch
+
+        yield Backend(name, torch, torch.device("cuda:0" if torch.cuda.is_available() else "cpu"))
     else:
-        if reason := why_unavailable("cupy"):
-            pytest.skip(f"no GPU path: {reason}")
-        yield Backend(name, pytest.importorskip("cupy"))
+        import cupy
+
+        yield Backend(name, cupy)

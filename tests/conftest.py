@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.backends import BACKENDS, activate
+from tests import emulation
+from tests.backends import BACKENDS, DEVICES, activate
 
 # Compiling dominates the suite's time, and small arrays gain nothing from optimised code.
 os.environ.setdefault(
@@ -16,10 +17,37 @@ os.environ.setdefault(
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--devices", action="store_true", help="run the tests of CuPy and PyTorch")
+
+
+def pytest_configure(config):
+    if config.getoption("devices") and not emulation.has_gpu():
+        emulation.install()
+
+
+def pytest_report_header(config):
+    if config.getoption("devices"):
+        return f"CuPy: {'emulated on the CPU' if emulation.is_active() else 'on a GPU'}"
+    return None
+
+
 def pytest_generate_tests(metafunc):
     if "xp" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("backends")
-        metafunc.parametrize("xp", marker.args if marker else BACKENDS, indirect=True)
+        names = marker.args if marker else BACKENDS
+        if "strict" in names and "cupy" in names:  # then it holds for any device
+            names = dict.fromkeys((*names, *DEVICES))
+        metafunc.parametrize("xp", list(names), indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    def needs_devices(item):
+        return hasattr(item, "callspec") and item.callspec.params.get("xp") in DEVICES
+
+    wanted = config.getoption("devices")
+    config.hook.pytest_deselected(items=[item for item in items if needs_devices(item) != wanted])
+    items[:] = [item for item in items if needs_devices(item) == wanted]
 
 
 @pytest.fixture
@@ -27,6 +55,11 @@ def xp(request):
     """A `tests.backends.Backend`. Narrow it with ``@pytest.mark.backends("jax32", ...)``."""
     with activate(request.param) as backend:
         yield backend
+    if emulation.is_active():
+        from tests.emulation.driver import FAILURES
+
+        failures, FAILURES[:] = FAILURES[:], []
+        assert not failures, failures[0]
 
 
 @pytest.fixture

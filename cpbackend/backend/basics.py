@@ -26,6 +26,11 @@ def is_traced(tree: Tree) -> bool:
     return any(engine(leaf).is_traced(leaf) for leaf in tree_leaves(tree))
 
 
+def is_differentiated(tree: Tree) -> bool:
+    """Whether a derivative may be taken through any array in ``tree``, which the host would cut."""
+    return any(engine(leaf).is_differentiated(leaf) for leaf in tree_leaves(tree))
+
+
 def to_numpy(x: Array) -> np.ndarray:
     """``x`` on the host. This waits for the device."""
     return engine(x).to_numpy(x)
@@ -64,8 +69,13 @@ def widen(x: Array) -> Array:
 def like(values: Any, x: Array, dtype: DType = None) -> Array:
     """``values`` in the library and on the device of ``x``, and by default in its dtype."""
     if is_array(values) and engine(values) is not engine(x):
+        if is_differentiated(values):
+            raise TypeError(
+                "An argument is traced or requires a gradient, so the data must be an array of "
+                "its library too."
+            )
         values = to_numpy(values)
-    return namespace(x).asarray(values, dtype=_or_dtype_of(x, dtype), device=device(x))
+    return engine(x).convert(values, _or_dtype_of(x, dtype), x)
 
 
 def full(shape: int | tuple[int, ...], value: float, x: Array, dtype: DType = None) -> Array:

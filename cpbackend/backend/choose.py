@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend.host import host_array, lost_in_rounding
+from cpbackend.backend.host import host_array, is_short_float, lost_in_rounding
 from cpbackend.backend.types import Array, Device, DType
 
-BACKENDS = ("numpy", "jax", "cupy")
+BACKENDS = ("numpy", "jax", "cupy", "torch")
 
 _INSTALL = {
     "jax": 'Install cpbackend with the extra "jax", or run: pip install jax',
     "cupy": 'Install cpbackend with the extra "cuda12" or "cuda13", to match your NVIDIA driver',
+    "torch": 'Install cpbackend with the extra "torch", or run: pip install torch',
 }
 _FOR_A_GPU = {
-    "numpy": ' For a GPU pass backend="cupy" or backend="jax".',
+    "numpy": ' For a GPU pass backend="cupy", "jax" or "torch".',
     "jax": ' For an NVIDIA GPU run: pip install "jax[cuda13]"',
+    "torch": " This build of PyTorch has no CUDA, or finds no driver.",
 }
 _ENABLE_X64 = "Set JAX_ENABLE_X64=1 in the environment"
 
@@ -56,6 +58,8 @@ def device_names(backend: str) -> tuple[str, ...]:
         return tuple(f"{device.platform}:{device.id}" for device in devices)
     if backend == "cupy":
         return tuple(f"gpu:{index}" for index in range(library.cuda.runtime.getDeviceCount()))
+    if backend == "torch":
+        return (*(f"gpu:{index}" for index in range(library.cuda.device_count())), "cpu")
     return ("cpu",)
 
 
@@ -73,13 +77,14 @@ def asarray(
     ----------
     data : array_like
         Real numbers: a list, or an array of any backend.
-    backend : {"numpy", "jax", "cupy"}
+    backend : {"numpy", "jax", "cupy", "torch"}
     device : str or device object, optional
         ``"cpu"``, ``"gpu"``, ``"gpu:1"``, or one of the library's own. By default an array
         already on the backend stays where it is, and others go to the backend's default device.
     dtype : dtype or str, optional
         By default that of ``data``. JAX in its 32-bit mode gets float32 in place of 64-bit
         numbers, unless rounding would move a value by over 0.1% of its panel's range.
+        NumPy and CuPy have no bfloat16, and get float32 in its place.
 
     Raises
     ------
@@ -97,13 +102,31 @@ def asarray(
     """
     library = _library(backend)
     target = _find_device(backend, library, device)
-    if dtype is not None and np.dtype(dtype).kind != "f":
-        raise TypeError(f"dtype must be a floating type, not {np.dtype(dtype)}.")
+    if backend == "torch":
+        return _to_torch(library, data, target, dtype)
     if backend == "jax":
         return _to_jax(library, data, target, dtype)
+    if dtype is not None and _float_name(dtype) == "bfloat16":
+        raise ValueError(f'The {backend} backend has no bfloat16. Pass dtype="float32".')
+    dtype = None if dtype is None else _float_name(dtype)
     if backend == "cupy":
         return _to_cupy(library, data, target, dtype)
     return np.asarray(host_array(data, "data"), dtype=dtype)
+
+
+def _float_name(dtype: DType) -> str:
+    """The name of a floating dtype of any of the libraries."""
+    name = str(dtype).removeprefix("torch.")
+    if name != "bfloat16":
+        found = np.dtype(name if str(dtype).startswith("torch.") else dtype)
+        if found.kind != "f" and not is_short_float(found):
+            raise TypeError(f"dtype must be a floating type, not {found}.")
+        name = found.name
+    return name
+
+
+def _in_bfloat16(data: Any) -> bool:
+    return str(getattr(data, "dtype", "")).removeprefix("torch.") == "bfloat16"
 
 
 def _library(backend: str) -> Any:
@@ -139,11 +162,15 @@ def _find_device(backend: str, library: Any, device: Device) -> Device:
         )
     if backend == "jax":
         return next(d for d in library.local_devices(backend=platform) if d.id == index)
+    if backend == "torch":
+        return library.device(f"cuda:{index}" if platform == "gpu" else "cpu")
     return library.cuda.Device(index) if backend == "cupy" else None
 
 
 def _to_jax(jax: Any, data: Any, device: Device, dtype: DType) -> Array:
     widest = jax.dtypes.canonicalize_dtype(np.float64)
+    if dtype is not None or _in_bfloat16(data):
+        dtype = _float_name(data.dtype if dtype is None else dtype)
     if dtype is not None and np.dtype(dtype).itemsize > widest.itemsize:
         raise ValueError(f"JAX cannot hold {np.dtype(dtype)} in its present mode. {_ENABLE_X64}.")
     if not isinstance(data, jax.Array):
@@ -165,3 +192,13 @@ def _to_cupy(cupy: Any, data: Any, device: Device, dtype: DType) -> Array:
         device = data.device
     with cupy.cuda.Device() if device is None else device:
         return cupy.asarray(data, dtype=dtype)
+
+
+def _to_torch(torch: Any, data: Any, device: Device, dtype: DType) -> Array:
+    from cpbackend.backend.engines.torch_engine import shareable
+
+    if dtype is not None or _in_bfloat16(data):
+        dtype = getattr(torch, _float_name(data.dtype if dtype is None else dtype))
+    if not torch.is_tensor(data):
+        return torch.as_tensor(shareable(host_array(data, "data")), dtype=dtype, device=device)
+    return data.to(device=device, dtype=dtype)

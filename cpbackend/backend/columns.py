@@ -15,6 +15,7 @@ from cpbackend.backend.engines.dispatch import engine, is_array
 from cpbackend.backend.trees import tree_add
 from cpbackend.backend.types import Array, Kernel, Merge, Tree
 
+K = TypeVar("K")
 R = TypeVar("R")
 
 #: The width of a source that cannot know it before a pass: as wide as may be.
@@ -74,6 +75,16 @@ def map_columns(
     return _sweep(_Columns(kernel, tuple(options.items())), Y, args, tree_add)[1]
 
 
+def needs_scratch(*, copies: int) -> Callable[[K], K]:
+    """Say of a kernel that it holds this many copies of its block, so that a GPU cuts finer."""
+
+    def mark(kernel: K) -> K:
+        vars(kernel)["copies"] = copies
+        return kernel
+
+    return mark
+
+
 def gathered(Y: Array | ColumnSource) -> Array:
     """The panel in memory. A source is read in one pass."""
     return map_columns(_identity, Y) if isinstance(Y, ColumnSource) else Y
@@ -125,6 +136,10 @@ class _Bound:
 
     function: Callable[..., Any]
     options: tuple[tuple[str, Any], ...]
+
+    @property
+    def copies(self) -> int:
+        return getattr(self.function, "copies", 1)
 
     def __call__(self, block: Array, *args: Tree) -> Any:
         return self.function(block, *args, **dict(self.options))

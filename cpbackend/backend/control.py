@@ -80,6 +80,7 @@ def custom_gradient(
 ) -> R:
     """The first of ``value, saved = forward(*args)``, with a reverse-mode rule of its own.
 
-    ``backward(saved, cotangent)`` returns one gradient for each of ``args``.
+    ``backward(saved, cotangent)`` returns one gradient for each of ``args``. Forward mode and
+    second derivatives raise an error.
     """
     return engine(args).custom_gradient(forward, backward, args)

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend.basics import to_numpy
+from cpbackend.backend.basics import is_differentiated, to_numpy
 from cpbackend.backend.engines.dispatch import is_array
+from cpbackend.backend.stores import warn_of_holes, with_gaps
 
 #: Rounding may move a value by this share of its panel's range.
 _TOLERANCE = 1e-3
+#: The usual items of a list, which need no closer look.
+_ON_THE_HOST = {float, int, bool, np.float64, np.int64, np.ndarray, type(None)}
 
 
 def host_array(data: Any, name: str) -> np.ndarray:
@@ -23,10 +26,14 @@ def host_array(data: Any, name: str) -> np.ndarray:
             f"{name} is a masked array with {masked} masked value(s). Fill them, or pass "
             f'{name}.filled(nan) to detect with missing="skip".'
         )
+    warn_of_holes(data, name, stacklevel=6)
     try:
-        array = to_numpy(data) if is_array(data) else np.asarray(data)
+        array = to_numpy(data) if is_array(data) else np.asarray(_fetched(data, name))
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its rows must all have one length.") from error
+    array = with_gaps(array, data)
+    if is_short_float(array.dtype):
+        array = array.astype(np.float32)
     if array.dtype == object:
         array = _from_objects(array, name)
     if array.dtype.kind == "c":
@@ -35,6 +42,24 @@ def host_array(data: Any, name: str) -> np.ndarray:
         kind = {"U": "text", "S": "text", "T": "text", "M": "dates"}.get(array.dtype.kind)
         raise TypeError(f"{name} must hold real numbers, not {kind or array.dtype}.")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def is_short_float(dtype: np.dtype) -> bool:
+    """Whether ``dtype`` is bfloat16 or the like, which NumPy knows only as an extension."""
+    return dtype.kind == "V" and "float" in dtype.name
+
+
+def _fetched(data: Any, name: str) -> Any:
+    """Nested lists with their arrays on the host, since NumPy cannot read those of a device."""
+    if not isinstance(data, list | tuple):
+        return data
+    if set(map(type, data)) <= _ON_THE_HOST:
+        return data
+    if any(is_array(item) and is_differentiated(item) for item in data):
+        raise TypeError(
+            f"{name} is a list of arrays that are traced or require a gradient. Stack them."
+        )
+    return [to_numpy(item) if is_array(item) else _fetched(item, name) for item in data]
 
 
 def complex_message(name: str) -> str:

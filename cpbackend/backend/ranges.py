@@ -27,7 +27,7 @@ _THREADED = 2**14
 
 def tile_shape(x: Array, height: int, width: int) -> tuple[int, int, int]:
     """The rows of ``x``, and the rows and columns of a grid of sequences, to take at once."""
-    if not _on_cpu(x):
+    if not engine(x).on_cpu(x):
         values, sequences, longest = engine(x).block_size // 4, 2**16, 512
     elif engine(x).compiles_shapes:  # every tile is full size, so short rows waste less
         values, sequences, longest = 2**18 // x.dtype.itemsize, 2**11, 64
@@ -36,12 +36,6 @@ def tile_shape(x: Array, height: int, width: int) -> tuple[int, int, int]:
     columns = min(width, longest if height > 1 else sequences)
     rows = min(-(-height // 4), sequences // columns)
     return min(x.shape[0], values // (rows * columns)), rows, columns
-
-
-def _on_cpu(x: Array) -> bool:
-    if hasattr(x, "devices"):
-        return all(device.platform == "cpu" for device in x.devices())
-    return isinstance(x.device, str) and x.device == "cpu"
 
 
 def add_products(term: Callable[[Index], Array], count: Index, total: Array) -> Array:

@@ -4,7 +4,17 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from cpbackend.backend import Array, engine, is_traced, like, namespace, to_numpy, wide_float, zeros
+from cpbackend.backend import (
+    Array,
+    engine,
+    is_differentiated,
+    is_traced,
+    like,
+    namespace,
+    to_numpy,
+    wide_float,
+    zeros,
+)
 from cpbackend.inputs.arguments import integer, number
 from cpbackend.inputs.gate import Panel, as_floating
 
@@ -44,7 +54,8 @@ def penalties(lam: Any, panel: Panel, *, several: bool = False) -> Array:
         if (bad := ~(np.isfinite(host) & (host >= 0))).any():
             raise ValueError(f"{name} must be finite and not negative, not {host[bad][0]}.")
         # Any penalty too large for the dtype is above lambda_max.
-        lam = np.minimum(host.astype(np.float64), float(xp.finfo(wide.dtype).max))
+        if not is_differentiated(lam):
+            lam = np.minimum(host.astype(np.float64), float(xp.finfo(wide.dtype).max))
     elif engine(lam) is not engine(wide):
         raise TypeError(f"{name} is traced by JAX, so {panel.name} must be a JAX array too.")
     else:

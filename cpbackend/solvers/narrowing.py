@@ -10,6 +10,7 @@ from cpbackend.backend import (
     compiled,
     cond,
     namespace,
+    needs_scratch,
     pad,
     prefix_sum,
     reduce_columns,
@@ -81,6 +82,7 @@ def _walk(moves: Array) -> Array:
     return pad(prefix_sum(moves), before=1, axis=-2)
 
 
+@needs_scratch(copies=8)  # in float64: the block, its steps, and two inside the factorisation
 def _step_factor(block: Array) -> Array:
     block = widen(block)
     return _square_factor(block[..., 1:, :] - block[..., :-1, :])

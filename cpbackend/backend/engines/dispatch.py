@@ -51,6 +51,10 @@ def _engine_for(xp: Namespace) -> Engine:
         from cpbackend.backend.engines.cupy_engine import CupyEngine
 
         return CupyEngine(xp)
+    if array_api_compat.is_torch_namespace(xp):
+        from cpbackend.backend.engines.torch_engine import TorchEngine
+
+        return TorchEngine(xp)
     return Engine(xp)
 
 

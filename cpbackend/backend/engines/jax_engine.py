@@ -11,23 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cpbackend.backend.engines.jax_settings import own_settings
 from cpbackend.backend.engines.jax_sums import norms_by_rows, prefix_sum_by_rows, suits_rows
 from cpbackend.backend.engines.jax_sweep import CPU_BLOCK_SIZE, may_be_spread, sweep
-from cpbackend.backend.engines.portable import Engine
+from cpbackend.backend.engines.jax_trees import register
+from cpbackend.backend.engines.portable import FIRST_ORDER_ONLY, Engine
 from cpbackend.backend.trees import RECORD_LISTENERS, RECORDS
 from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
 
 for _record in RECORDS:
-    jax.tree_util.register_dataclass(_record)
-RECORD_LISTENERS.append(jax.tree_util.register_dataclass)
+    register(_record)
+RECORD_LISTENERS.append(register)
 
 
 class JaxEngine(Engine):
     compiles_shapes = True
 
     def scope(self, x: Array) -> AbstractContextManager[Any]:
-        # GPUs would otherwise round float32 products to TF32's ten bits.
-        return jax.default_matmul_precision("highest")
+        return own_settings()
 
     def device(self, x: Array) -> Device:
         # New arrays stay uncommitted, and so follow the data to its device or its shards.
@@ -35,6 +36,13 @@ class JaxEngine(Engine):
 
     def wide_float(self, x: Array) -> DType:
         return jax.dtypes.canonicalize_dtype(np.float64)
+
+    def on_cpu(self, x: Array) -> bool:
+        return all(device.platform == "cpu" for device in x.devices())
+
+    def memory(self, x: Array) -> int | None:
+        devices = jax.local_devices() if self.is_traced(x) else x.sharding.addressable_devices
+        return sum((each.memory_stats() or {}).get("bytes_limit", 0) for each in devices) or None
 
     def is_traced(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)
@@ -49,8 +57,7 @@ class JaxEngine(Engine):
         return x
 
     def transfer_size(self, beside: Array) -> int:
-        on_cpu = beside.device.platform == "cpu"
-        return 5 * CPU_BLOCK_SIZE if on_cpu else self.block_size
+        return 5 * CPU_BLOCK_SIZE if self.on_cpu(beside) else self.block_size
 
     def wait(self, tree: Tree) -> None:
         jax.block_until_ready(tree)
@@ -76,7 +83,7 @@ class JaxEngine(Engine):
             return lax.platform_dependent(Y, cpu=norms_by_rows, default=in_blocks)
 
         # The transpose of a slice in a loop would write an array the size of Y for every row.
-        norms.defjvp(partial(jax.jvp, in_blocks))
+        norms.defjvp(own_settings()(partial(jax.jvp, in_blocks)))
         return norms(Y)
 
     def sweep(
@@ -121,13 +128,32 @@ class JaxEngine(Engine):
         backward: Callable[[Tree, Tree], tuple[Tree, ...]],
         args: Sequence[Tree],
     ) -> Tree:
-        def exact_backward(saved: Tree, cotangent: Tree) -> tuple[Tree, ...]:
-            with self.scope(cotangent):  # it is traced after the caller's scope has closed
-                return backward(saved, cotangent)
+        @own_settings()
+        def forward_rule(*inputs: Tree) -> tuple[Tree, Tree]:
+            return forward(*_final(inputs))
+
+        @own_settings()
+        def backward_rule(saved: Tree, cotangent: Tree) -> tuple[Tree, ...]:
+            return backward(saved, _final(cotangent))
 
         function = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
-        function.defvjp(forward, exact_backward)
+        function.defvjp(forward_rule, backward_rule)
         return function(*args)
+
+
+def _final(tree: Tree) -> Tree:
+    """``tree``, whose derivative is an error. That of a solver's iterations would be wrong."""
+    return jax.tree.map(lambda x: _refusing(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree)
+
+
+@jax.custom_jvp
+def _refusing(x: Array) -> Array:
+    return x
+
+
+@_refusing.defjvp
+def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> None:
+    raise NotImplementedError(FIRST_ORDER_ONLY)
 
 
 @cache

@@ -37,6 +37,9 @@ class NumpyEngine(Engine):
     def wide_float(self, x: Array) -> DType:
         return np.float64
 
+    def on_cpu(self, x: Array) -> bool:
+        return True
+
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
 
@@ -87,9 +90,9 @@ class NumpyEngine(Engine):
     def _sum_over_blocks(self, function: Callable[[Array], Array], Y: Array) -> Array:
         return self.sweep(lambda block: (function(block), None), Y, (), tree_add)[0]
 
-    def block_width(self, shape: tuple[int, ...]) -> int:
-        n = shape[-2]
-        return max(super().block_width(shape), _MIN_WIDTH if n <= shape[-1] else sums.SHORT_ROW)
+    def block_width(self, shape: tuple[int, ...], copies: int = 1) -> int:
+        least = _MIN_WIDTH if shape[-2] <= shape[-1] else sums.SHORT_ROW
+        return max(self.block_size // prod(shape[:-1]), least)
 
     def sweep(
         self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge

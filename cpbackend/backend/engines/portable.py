@@ -15,6 +15,13 @@ import numpy as np
 from cpbackend.backend.trees import tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Namespace, Tree
 
+FIRST_ORDER_ONLY = (
+    "This result of cpbackend has first derivatives only, in reverse mode. For curvature, take "
+    "finite differences of its gradient."
+)
+#: A block is not cut below this many values, which take a GPU about as long as their launch.
+_LEAST_BLOCK = 2**21
+
 
 class Engine:
     """How one array library runs the primitives, which `cpbackend.backend` documents."""
@@ -25,6 +32,8 @@ class Engine:
     syncs_are_costly = True
     #: Whether each new shape costs a compilation, so that masking beats slicing.
     compiles_shapes = False
+    #: Whether each operation costs a launch or the like, so that NumPy is faster on small arrays.
+    steps_are_costly = False
 
     def __init__(self, xp: Namespace) -> None:
         self.xp = xp
@@ -45,6 +54,13 @@ class Engine:
         )
         return floats.get("float64", self.xp.float32)
 
+    def on_cpu(self, x: Array) -> bool:
+        return False
+
+    def memory(self, x: Array) -> int | None:
+        """The bytes that the device of ``x`` has in all, unless its memory is the host's."""
+        return None
+
     def is_traced(self, x: Array) -> bool:
         return False
 
@@ -54,7 +70,11 @@ class Engine:
 
     def put(self, host: np.ndarray, beside: Array) -> Array:
         """A host array on the device of ``beside``."""
-        return self.xp.asarray(host, device=self.device(beside))
+        return self.convert(host, None, beside)
+
+    def convert(self, values: Any, dtype: DType, beside: Array) -> Array:
+        """Numbers, a host array or one of this library's, on the device of ``beside``."""
+        return self.xp.asarray(values, dtype=dtype, device=self.device(beside))
 
     def unshared(self, x: Array) -> Array:
         with self.scope(x):
@@ -85,14 +105,19 @@ class Engine:
 
     # Blocks of columns
 
-    def block_width(self, shape: tuple[int, ...]) -> int:
-        return max(1, self.block_size // prod(shape[:-1]))
+    def block_width(self, shape: tuple[int, ...], copies: int = 1) -> int:
+        """The columns in a block, for a kernel whose scratch memory is ``copies`` blocks."""
+        size = min(self.block_size, prod(shape)) // copies
+        return max(1, max(size, min(_LEAST_BLOCK, self.block_size)) // prod(shape[:-1]))
+
+    def blocks(self, Y: Array, copies: int) -> Iterable[Array]:
+        d, width = Y.shape[-1], self.block_width(Y.shape, copies)
+        return (Y[..., start : min(start + width, d)] for start in range(0, d, width))
 
     def sweep(
         self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
     ) -> tuple[Tree, Tree]:
-        d, width = Y.shape[-1], self.block_width(Y.shape)
-        blocks = (Y[..., start : min(start + width, d)] for start in range(0, d, width))
+        blocks = self.blocks(Y, getattr(kernel, "copies", 1))
         return self.join((kernel(block, *args) for block in blocks), merge)
 
     def in_groups(self, function: Callable[[Array], Tree], Y: Array) -> Tree:
@@ -151,6 +176,9 @@ class Engine:
         return tree_map(lambda a, b: self.xp.where(test, a, b), new, old)
 
     # Derivatives
+
+    def is_differentiated(self, x: Array) -> bool:
+        return self.is_traced(x)
 
     def stop_gradient(self, tree: Tree) -> Tree:
         return tree

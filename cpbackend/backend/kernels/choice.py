@@ -12,6 +12,7 @@ from math import prod
 from types import ModuleType
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
 from cpbackend.backend.types import Array
 
@@ -96,3 +97,10 @@ def _load(name: str) -> ModuleType | None:
     if importlib.util.find_spec("numba") is None:
         return None
     return importlib.import_module(f"cpbackend.backend.kernels.{name}")
+
+
+def for_cuda(name: str, x: Array) -> ModuleType | None:
+    """A module of `cuda`, for a CuPy array of any size: even a small one is spared launches."""
+    if not is_cupy_array(x) or os.environ.get("CPBACKEND_FAST") == "0":
+        return None
+    return importlib.import_module(f"cpbackend.backend.kernels.cuda.{name}")

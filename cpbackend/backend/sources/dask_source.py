@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
+from itertools import accumulate, pairwise
 from math import isnan, prod
 from typing import Any, NamedTuple
 
 import dask
+import dask.array
 import numpy as np
 
 from cpbackend.backend.basics import astype, to_numpy
@@ -43,11 +44,10 @@ class DaskSource(ColumnSource):
         # depends on nothing else that could draw it to another worker.
         meta = np.empty((0,) * array.ndim, object)
         reduced = array.map_blocks(partial(_sweep_chunk, job), chunks=(1,) * array.ndim, meta=meta)
-        parts = list(compress(reduced.to_delayed().ravel(), array.chunks[-1]))
-        join = dask.delayed(partial(_join, merge))
-        while len(parts) > 1:
-            parts = [join(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
-        mark, result = parts[0].compute()
+        join = partial(_join, merge)
+        plan = {"split_every": _FAN_IN, "concatenate": False, "dtype": object, "meta": meta}
+        total = dask.array.reduction(reduced, _unchanged, join, axis=-1, keepdims=True, **plan)
+        mark, result = total.compute().item()
         if self._fingerprint not in (None, mark):
             raise ValueError(
                 f"Two passes over {self._name} disagree. Its tasks must give the same values each "
@@ -58,8 +58,8 @@ class DaskSource(ColumnSource):
 
     def host_blocks(self) -> Iterator[np.ndarray]:
         array = _whole_in_time(self._array)
-        for index in np.flatnonzero(array.chunks[1]).tolist():
-            yield to_numpy(array.blocks[:, index].compute())
+        for start, stop in pairwise(sorted({0, *accumulate(array.chunks[1])})):
+            yield to_numpy(array[:, start:stop].compute())
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _whole_in_time(array: Any) -> Any:
     return array.rechunk((*array.shape[:-1], widths))
 
 
-def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> _Part:
+def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> np.ndarray:
     spans = block_info[0]["array-location"]
     shape, start = tuple(stop - first for first, stop in spans), spans[-1][0]
     if tuple(chunk.shape) != shape:
@@ -99,6 +99,8 @@ def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> _Part:
             f"The chunk of {job.name} from panel {start} has shape {tuple(chunk.shape)}, but was "
             f"declared as {shape}. Every chunk must cover all the rows that it claims."
         )
+    if 0 in shape:
+        return _boxed(None, len(shape))
     runner = engine(chunk)
     with single_threaded(), runner.scope(chunk):
         if isinstance(chunk, np.ndarray) or not is_array(chunk):
@@ -107,12 +109,27 @@ def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> _Part:
         else:  # on a device, where one row is all that is worth fetching
             chunk = astype(chunk, job.dtype)
             mark = fingerprint(to_numpy(chunk[..., -1:, :]))
-        return _Part(mark, runner.sweep(job.kernel, chunk, job.args, job.merge))
+        return _boxed(_Part(mark, runner.sweep(job.kernel, chunk, job.args, job.merge)), len(shape))
 
 
-def _join(merge: Merge, *parts: _Part) -> _Part:
+def _boxed(part: _Part | None, ndim: int) -> np.ndarray:
+    """As a chunk of one element. With query planning Dask has no tasks but those of arrays."""
+    box = np.empty((1,) * ndim, object)
+    box[(0,) * ndim] = part
+    return box
+
+
+def _unchanged(box: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
+    return box
+
+
+def _join(merge: Merge, boxes: Any, axis: Any, keepdims: bool) -> np.ndarray:
+    boxes = tree_leaves(boxes)
+    parts = [part for box in boxes for part in box.flat if part is not None]
+    if not parts:
+        return boxes[0]
     array = next(filter(is_array, tree_leaves(parts)))
     runner = engine(array)
     with single_threaded(), runner.scope(array):
         result = runner.join((part.result for part in parts), merge)
-    return _Part(hash(tuple(part.fingerprint for part in parts)), result)
+    return _boxed(_Part(hash(tuple(part.fingerprint for part in parts)), result), boxes[0].ndim)

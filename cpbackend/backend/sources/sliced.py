@@ -10,6 +10,7 @@ import numpy as np
 from cpbackend.backend.host import host_array, rounded
 from cpbackend.backend.sources.npy_columns import NpyFile
 from cpbackend.backend.sources.streams import MAX_HELD_BYTES, Loader, Stream
+from cpbackend.backend.stores import with_gaps
 from cpbackend.backend.types import Array
 
 
@@ -63,7 +64,7 @@ def read_columns(source: Any, start: int, stop: int, origin: str) -> np.ndarray:
             f"Panels {start} to {stop - 1} of {origin} cannot be read; it may be truncated, "
             f"corrupt or closed ({type(error).__name__}: {error})."
         ) from error
-    block = host_array(block, origin)
+    block = with_gaps(host_array(block, origin), source)
     return block[:, None] if block.ndim == 1 else block
 
 

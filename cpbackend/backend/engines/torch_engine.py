@@ -1,0 +1,142 @@
+"""PyTorch: the portable engine, under autograd."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from torch.autograd import forward_ad
+
+from cpbackend.backend.engines.portable import FIRST_ORDER_ONLY, Engine
+from cpbackend.backend.trees import tree_leaves, tree_map
+from cpbackend.backend.types import Array, DType, Tree
+
+#: On a CPU a block stays in the cache, but is wide enough for a fast matrix product.
+_CPU_BLOCK_SIZE, _CPU_MIN_WIDTH = 2**20, 512
+
+
+class TorchEngine(Engine):
+    steps_are_costly = True
+
+    @contextmanager
+    def scope(self, x: Array) -> Iterator[None]:
+        # A training script often asks for products in TF32 or bfloat16, which lose the signal.
+        with ExitStack() as stack:
+            kind = x.device.type
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            for products in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+                if (precision := products.fp32_precision) not in ("none", "ieee"):
+                    stack.callback(setattr, products, "fp32_precision", precision)
+                    products.fp32_precision = "ieee"
+            yield
+
+    def wide_float(self, x: Array) -> DType:
+        return torch.float32 if x.device.type == "mps" else torch.float64
+
+    def on_cpu(self, x: Array) -> bool:
+        return x.device.type == "cpu"
+
+    def memory(self, x: Array) -> int | None:
+        return torch.cuda.get_device_properties(x.device).total_memory if x.is_cuda else None
+
+    def to_numpy(self, x: Array) -> np.ndarray:
+        if x.is_floating_point() and x.itemsize < 4 and x.dtype != torch.float16:
+            x = x.float()  # NumPy has no bfloat16
+        return x.numpy(force=True)
+
+    def convert(self, values: Any, dtype: DType, beside: Array) -> Array:
+        if isinstance(values, np.ndarray):
+            values = shareable(values)
+        return torch.as_tensor(values, dtype=dtype, device=beside.device)
+
+    def unshared(self, x: Array) -> Array:
+        return x.clone()
+
+    def transfer_size(self, beside: Array) -> int:
+        return 4 * _CPU_BLOCK_SIZE if self.on_cpu(beside) else self.block_size
+
+    def wait(self, tree: Tree) -> None:
+        for leaf in tree_leaves(tree)[:1]:
+            if not self.on_cpu(leaf):
+                torch.accelerator.synchronize(leaf.device)
+
+    def blocks(self, Y: Array, copies: int) -> Sequence[Array]:
+        width = self.block_width(Y.shape, copies)
+        if self.on_cpu(Y):
+            width = min(width, max(_CPU_MIN_WIDTH, _CPU_BLOCK_SIZE // prod(Y.shape[:-1])))
+        # The gradient of each slice would be an array the size of Y.
+        return torch.split(Y, width, dim=-1)
+
+    def is_differentiated(self, x: Array) -> bool:
+        backward = x.requires_grad and torch.is_grad_enabled()
+        return backward or forward_ad.unpack_dual(x).tangent is not None
+
+    def stop_gradient(self, tree: Tree) -> Tree:
+        return tree_map(lambda x: x.detach() if torch.is_tensor(x) else x, tree)
+
+    def custom_gradient(
+        self,
+        forward: Callable[..., tuple[Tree, Tree]],
+        backward: Callable[[Tree, Tree], tuple[Tree, ...]],
+        args: Sequence[Tree],
+    ) -> Tree:
+        inputs = tree_leaves(args)
+        if not any(map(self.is_differentiated, inputs)):
+            return forward(*args)[0]
+        value, saved = forward(*self.stop_gradient(args))
+        outputs, kept = tree_leaves(value), tree_leaves(saved)
+        # The rule outlives the call, and must not keep the arrays that autograd would free.
+        value, saved = tree_map(lambda _: 0, (value, saved))
+
+        def rule(kept: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+            with self.scope(cotangents[0]):
+                return tree_leaves(backward(_refilled(saved, kept), _refilled(value, cotangents)))
+
+        return _refilled(value, _Rule.apply(rule, outputs, kept, *inputs))
+
+
+class _Rule(torch.autograd.Function):
+    """Ties ``outputs``, which are computed already, to ``inputs`` by a reverse-mode rule."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, rule: Any, outputs: Tree, kept: Tree, *inputs: Array
+    ) -> Any:
+        ctx.rule, ctx.count = rule, len(kept)
+        ctx.save_for_backward(*kept, *inputs)
+        return tuple(x.detach() for x in outputs)  # or a view could not be written to
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
+        saved = ctx.saved_tensors
+        with torch.no_grad():
+            gradients = ctx.rule(saved[: ctx.count], cotangents)
+        if torch.is_grad_enabled():  # the caller may go on to differentiate these
+            gradients = _Final.apply(gradients, *saved[ctx.count :], *cotangents)
+        return None, None, None, *gradients
+
+
+class _Final(torch.autograd.Function):
+    """Makes differentiating ``values`` an error, where it would silently give zero."""
+
+    @staticmethod
+    def forward(ctx: Any, values: list[Array], *causes: Array) -> tuple[Array, ...]:
+        return tuple(values)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Array) -> None:
+        raise NotImplementedError(FIRST_ORDER_ONLY)
+
+
+def shareable(host: np.ndarray) -> np.ndarray:
+    """``host``, or a copy if a tensor cannot stand on its memory."""
+    regular = all(stride >= 0 and stride % host.itemsize == 0 for stride in host.strides)
+    return host if regular and host.flags.writeable else host.copy()
+
+
+def _refilled(tree: Tree, leaves: Sequence[Array]) -> Tree:
+    rest = iter(leaves)
+    return tree_map(lambda _: next(rest), tree)
