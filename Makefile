@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench test-lowest compile-a100
+.PHONY: demo test test-devices lint docs bench test-lowest compile-a100
 
 demo: .venv/plot.installed
 	$(BIN)/cpbackend detect cpbackend/datasets/jobs.csv --plot demo.png
 
 test: .venv/test.installed
 	$(BIN)/pytest -n auto
+
+test-devices: .venv-devices/installed
+	OMP_NUM_THREADS=1 .venv-devices/bin/pytest --devices -n auto tests
 
 lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .
@@ -34,6 +37,13 @@ compile-a100:
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# CUDA's libraries take gigabytes, so they are fetched only where there is a GPU.
+.venv-devices/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-devices
+	extras=$$($(PYTHON) -c "from tests.emulation import has_gpu; print('test-devices' + ',cuda12' * has_gpu())") \
+	  && .venv-devices/bin/python -m pip install --quiet --editable ".[$$extras]"
+	touch $@
 
 .venv/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import cpbackend as cpb
-from cpbackend.backend import namespace
 
 
 def steps(rng: np.random.Generator, n: int, d: int) -> np.ndarray:
@@ -92,5 +91,5 @@ CALLS = {
     "functional.quadrature": Call(cpb.functional.quadrature, data=increasing),
     "functional.panel": Call(lambda Y: cpb.functional.panel(Y, np.full(Y.shape[-1], 0.5))),
     "functional.mix": Call(lambda Y: cpb.functional.mix(Y, Y[..., :1])),
-    "functional.scores": Call(lambda Y: namespace(Y).abs(cpb.functional.scores(Y, 2))),
+    "functional.scores": Call(lambda Y: cpb.functional.scores(Y, 2)),
 }

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, Literal, ParamSpec, TypeVar
 
-from cpbackend.backend import ColumnSource, engine
+from cpbackend.backend import ColumnSource
+from cpbackend.backend.workplace import working_beside
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.memory import ran_out
 from cpbackend.stats.summary import Summary
@@ -32,7 +33,7 @@ def supports(*features: Feature) -> Callable[[Callable[P, R]], Callable[P, R]]:
         def call(*args: P.args, **options: P.kwargs) -> R:
             array = _array_of(args[0] if args else options.get(first))
             try:
-                with engine(array).scope(array):
+                with working_beside(array):
                     return function(*args, **options)
             except MemoryError as error:
                 raise ran_out(error, function.__name__, _LESS) from None

@@ -4,9 +4,20 @@ The estimators see a panel only through inner products between its rows. Scaling
 the root of its quadrature weight turns those into integrals.
 """
 
+from functools import partial
 from typing import Any
 
-from cpbackend.backend import Array, compiled, engine, like, namespace, pad, widen
+from cpbackend.backend import (
+    Array,
+    arange,
+    compiled,
+    custom_gradient,
+    engine,
+    like,
+    namespace,
+    pad,
+    widen,
+)
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.conditions import blanked, require
@@ -169,12 +180,30 @@ def scores(Y: Any, n_components: int, *, weights: Any = None) -> Array | Labelle
 def _scores(curves: Array, *, count: int) -> tuple[Array, Array]:
     xp, (n, m) = namespace(curves), curves.shape[-2:]
     steps = widen(curves[..., 1:, :] - curves[..., :-1, :]) / (2 * (n - 1)) ** 0.5
-    _, spreads, basis = xp.linalg.svd(xp.where(xp.isfinite(steps), steps, 0.0), full_matrices=False)
-    spreads, basis = spreads[..., :count], basis[..., :count, :]
+    steps = xp.where(xp.isfinite(steps), steps, 0.0)
+    spreads, basis = custom_gradient(partial(_leading, count), _leading_pulled_back, steps)
     # Libraries differ in the signs that they return; this makes each largest entry positive.
     signs = xp.where(xp.max(basis, axis=-1) >= -xp.min(basis, axis=-1), spreads, -spreads)
     rounding = max(n, m) ** 0.5 * 4 * xp.finfo(curves.dtype).eps * spreads[..., 0]
     return widen(centred(curves)) @ basis.mT / signs[..., None, :], spreads[..., -1] > rounding
+
+
+def _leading(count: int, steps: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    _, spreads, basis = namespace(steps).linalg.svd(steps, full_matrices=False)
+    return (spreads[..., :count], basis[..., :count, :]), (steps, spreads, basis)
+
+
+def _leading_pulled_back(saved: tuple[Array, ...], cotangents: tuple[Array, Array]) -> tuple[Array]:
+    """The derivative of a whole SVD is NaN if two of the spreads that were dropped are equal."""
+    (steps, spreads, basis), (of_spreads, of_basis) = saved, cotangents
+    xp, count = namespace(steps), of_spreads.shape[-1]
+    own, kept, along = spreads[..., :count, None], basis[..., :count, :], of_basis @ basis.mT
+    itself = arange(0, count, steps)[:, None] == arange(0, spreads.shape[-1], steps)
+    gaps = xp.where(itself, xp.inf, own**2 - spreads[..., None, :] ** 2)
+    # First-order perturbation of the eigenpairs of steps.T @ steps, whose other eigenvalues are 0.
+    pull = (along / gaps) @ basis + (of_basis - along @ basis) / own**2
+    pull = pull + kept * (of_spreads[..., None] / (2 * own))
+    return ((steps @ pull.mT) @ kept + (steps @ kept.mT) @ pull,)
 
 
 def _trapezoid(grid: Array) -> Array:

@@ -26,6 +26,11 @@ class Backend:
         """The width of this backend's default float."""
         return 32 if self.name == "jax32" else 64
 
+    @property
+    def library(self):
+        """The name that `cpbackend.asarray` knows this backend by."""
+        return self.name.split("-")[0].rstrip("2346")
+
     def asarray(self, data, dtype=None):
         """A copy of ``data`` on this backend; ``dtype`` is NumPy's."""
         host = np.array(data, dtype=dtype)

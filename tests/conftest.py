@@ -14,6 +14,7 @@ os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 )
 
+DEVICE_TESTS = Path(__file__).parent / "devices"
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
@@ -32,6 +33,10 @@ def pytest_report_header(config):
     return None
 
 
+def pytest_ignore_collect(collection_path, config):
+    return (collection_path == DEVICE_TESTS and not config.getoption("devices")) or None
+
+
 def pytest_generate_tests(metafunc):
     if "xp" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("backends")
@@ -43,7 +48,8 @@ def pytest_generate_tests(metafunc):
 
 def pytest_collection_modifyitems(config, items):
     def needs_devices(item):
-        return hasattr(item, "callspec") and item.callspec.params.get("xp") in DEVICES
+        backend = item.callspec.params.get("xp") if hasattr(item, "callspec") else None
+        return backend in DEVICES or item.path.parent == DEVICE_TESTS
 
     wanted = config.getoption("devices")
     config.hook.pytest_deselected(items=[item for item in items if needs_devices(item) != wanted])

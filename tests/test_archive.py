@@ -54,7 +54,7 @@ def test_files_pass_between_backends(xp, path):
     cpb.save(path, cpb.segment(xp.asarray(data.values), 1))
     assert cpb.load(path).changepoints.tolist() == [20]
     cpb.save(path, [cpb.summarize(data), cpb.detect(data)])
-    backend = {"jax32": "jax", "jax64": "jax", "cupy": "cupy"}.get(xp.name, "numpy")
+    backend = xp.library if xp.name != "strict" else "numpy"
     summary, result = cpb.load(path, backend=backend)
     assert cpb.locate(summary).labels == result.labels == [np.datetime64("2002-09")]
     if xp.name != "strict":

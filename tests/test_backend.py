@@ -52,7 +52,7 @@ def test_a_missing_backend_says_what_to_install(monkeypatch, backend, extra):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"backend": "torch"}, "one of numpy, jax, cupy"),
+        ({"backend": "tensorflow"}, "one of numpy, jax, cupy"),
         ({"device": "gpu"}, 'backend="cupy"'),
         ({"backend": "jax", "device": "cpu:99"}, "no device 'cpu:99'"),
         ({"backend": "jax", "device": "gpu:99"}, r"jax\[cuda13\]"),

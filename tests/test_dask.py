@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from contextlib import suppress
 
 import numpy as np
@@ -137,3 +139,16 @@ def test_a_worker_killed_in_the_middle_leaves_the_answer_unchanged(
     expected = cpb.locate(made_on_workers.compute())
     np.testing.assert_allclose(found.statistic, expected.statistic)
     assert found.changepoints == [13]
+
+
+def test_with_query_planning():
+    """In a process of its own, since Dask reads the setting as it is imported."""
+    script = """
+import dask.array as da, numpy as np, cpbackend as cpb
+Y = np.random.default_rng(0).normal(size=(20, 600)) + (np.arange(20) >= 13)[:, None]
+lazy = da.from_array(Y, chunks=(7, 50))
+print(cpb.locate(lazy).changepoints, cpb.detect(lazy).changepoints)
+"""
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert printed == "[13] [13]\n"

@@ -109,6 +109,14 @@ def test_convex_regression_waits_far_less_often_than_it_adds_a_knot(xp, rng, syn
     assert syncs(cpb.weights.convex, xp.asarray(w))[1] <= n / 6
 
 
-def test_cupy_has_no_code_of_its_own_but_for_devices():
+def test_cupy_has_no_code_of_its_own_but_for_devices_and_kernels():
     own = {name for name in vars(CupyEngine) if not name.startswith("_")}
-    assert own <= {"scope", "wide_float", "to_numpy", "wait"}
+    assert own <= {
+        "scope",
+        "wide_float",
+        "free_memory",
+        "to_numpy",
+        "wait",
+        "steps_are_costly",
+        "bridge_norms",
+    }

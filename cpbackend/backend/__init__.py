@@ -42,6 +42,7 @@ from cpbackend.backend.control import (
     scan,
     stop_gradient,
     while_loop,
+    with_derivative,
 )
 from cpbackend.backend.engines.dispatch import engine, is_array, is_dask
 from cpbackend.backend.kernels import choice as kernel_choice
@@ -100,6 +101,7 @@ __all__ = [
     "while_loop",
     "wide_float",
     "widen",
+    "with_derivative",
     "without_level",
     "zeros",
 ]

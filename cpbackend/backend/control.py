@@ -9,7 +9,7 @@ from math import prod
 from typing import Any, ParamSpec, TypeVar
 
 from cpbackend.backend.engines.dispatch import engine
-from cpbackend.backend.trees import tree_map
+from cpbackend.backend.trees import tree_leaves, tree_map
 from cpbackend.backend.types import Array, Tree
 
 P = ParamSpec("P")
@@ -71,6 +71,17 @@ def each_problem(function: Callable[..., R], batch: tuple[int, ...], *args: Tree
 def stop_gradient(tree: S) -> S:
     """``tree``, treated as a constant by differentiation."""
     return engine(tree).stop_gradient(tree)
+
+
+def with_derivative(value: Array, function: Callable[..., Array], *args: Tree) -> Array:
+    """``value``, which a search has found, with the derivatives of ``function(*args)``.
+
+    ``function`` is called only under differentiation, so otherwise it costs nothing.
+    """
+    runner = engine(args)
+    if not any(map(runner.is_differentiated, tree_leaves(args))):
+        return value
+    return runner.with_derivative(value, function, args)
 
 
 def custom_gradient(

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend.basics import is_differentiated, to_numpy
-from cpbackend.backend.engines.dispatch import is_array
+from cpbackend.backend.basics import is_differentiated, namespace, to_numpy
+from cpbackend.backend.engines.dispatch import engine, is_array
 from cpbackend.backend.stores import warn_of_holes, with_gaps
+from cpbackend.backend.types import Array
 
 #: Rounding may move a value by this share of its panel's range.
 _TOLERANCE = 1e-3
@@ -87,7 +88,7 @@ def rounded(data: np.ndarray, dtype: np.dtype, name: str, *, first_panel: int = 
     return data.astype(dtype, copy=False)
 
 
-def require_no_loss(data: np.ndarray, dtype: np.dtype, name: str, first_panel: int = 0) -> None:
+def require_no_loss(data: Array, dtype: np.dtype, name: str, first_panel: int = 0) -> None:
     """Raise an error if `lost_in_rounding` finds a reason."""
     if loss := lost_in_rounding(data, dtype, first_panel):
         wider = ", or compute in float64 (on JAX, set JAX_ENABLE_X64=1)" * (dtype.itemsize < 8)
@@ -101,13 +102,21 @@ def fingerprint(block: np.ndarray) -> int:
     return zlib.crc32(columns.tobytes(), zlib.crc32(bits[..., 0].tobytes()))
 
 
-def lost_in_rounding(data: np.ndarray, dtype: np.dtype, first_panel: int = 0) -> str | None:
-    """Why casting real ``data`` to the float ``dtype`` would lose its variation, if it would."""
-    if data.size == 0 or data.ndim == 0:
+def lost_in_rounding(data: Array, dtype: np.dtype, first_panel: int = 0) -> str | None:
+    """Why casting real ``data`` to the float ``dtype`` would lose its variation, if it would.
+
+    Integers may be on a device, which they leave only if some panel's range puts it in doubt.
+    """
+    if 0 in data.shape or data.ndim == 0:
         return None
-    time = max(data.ndim - 2, 0)
-    low, high = np.fmin.reduce(data, axis=time), np.fmax.reduce(data, axis=time)
-    info = np.finfo(dtype)
+    xp, time, info = namespace(data), max(data.ndim - 2, 0), np.finfo(dtype)
+    if engine(data).on_cpu(data):
+        data = to_numpy(data)
+        low, high = np.fmin.reduce(data, axis=time), np.fmax.reduce(data, axis=time)
+    elif max(-int(xp.min(data)), int(xp.max(data))) <= 2 ** (info.nmant + 1):
+        return None
+    else:
+        low, high = (to_numpy(extreme(data, axis=time)) for extreme in (xp.min, xp.max))
     with np.errstate(all="ignore"):
         size = np.maximum(np.abs(low.astype(np.longdouble)), np.abs(high.astype(np.longdouble)))
         spread = high.astype(np.longdouble) - low
@@ -117,7 +126,7 @@ def lost_in_rounding(data: np.ndarray, dtype: np.dtype, first_panel: int = 0) ->
         if not suspect.any():
             return None
         # Values that the dtype holds exactly, such as small integers, lose nothing.
-        panels = np.moveaxis(data, time, -1)[suspect].astype(np.longdouble)
+        panels = np.moveaxis(to_numpy(data), time, -1)[suspect].astype(np.longdouble)
         moved = np.fmax.reduce(np.abs(panels.astype(dtype) - panels), axis=-1)
     lost = moved > _TOLERANCE * spread[suspect]
     if not lost.any():

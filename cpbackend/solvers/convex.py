@@ -20,6 +20,7 @@ from cpbackend.backend import (
     while_loop,
     zeros,
 )
+from cpbackend.backend.small import sequential
 
 
 class _Spline(NamedTuple):
@@ -49,6 +50,7 @@ class _Pieces(NamedTuple):
         return xp.take(heights, self.index) + self.along * xp.take(rise, self.index)
 
 
+@sequential(axes=1)
 @compiled
 def shaped_fit(y: Array, *, shape: str) -> tuple[Array, Array]:
     """The "convex" or "concave" fit to ``y``, or the better for "auto", and if it converged."""

@@ -1,5 +1,6 @@
 """CUDA's runtime and driver, replaced in the table through which CuPy's modules call them."""
 
+import atexit
 import ctypes
 import mmap
 import re
@@ -23,7 +24,7 @@ _HOST_TO_DEVICE, _DEVICE_TO_HOST = 1, 2
 _MANY_THREADS = 2**17
 
 _thread = threading.local()
-_sources, _kernels, _callbacks, _pinned = [None], [None], [], {}
+_sources, _kernels, _pinned = [None], [None], {}
 #: Errors of launches, which cannot be raised through CuPy's C code. A fixture reports them.
 FAILURES = []
 
@@ -106,8 +107,11 @@ def _replace(module, name, function):
     result, parameters = re.fullmatch(r"(.*?)\((.*)\)", signature).groups()
     # Cython's own parameters come last, and a C function may ignore those.
     own = [p for p in parameters.split(", ") if p != "void" and "__pyx_" not in p]
-    callback = ctypes.PYFUNCTYPE(_c_type(result), *map(_c_type, own))(function)
-    _callbacks.append((callback, label := signature.encode()))
+    in_use, label = [function], signature.encode()
+    callback = ctypes.PYFUNCTYPE(_c_type(result), *map(_c_type, own))(lambda *x: in_use[0](*x))
+    # CuPy goes on freeing things while the interpreter shuts down and takes this module apart.
+    atexit.register(in_use.insert, 0, lambda *_: 0)
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object((callback, label)))
     new_capsule = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)(
         ("PyCapsule_New", ctypes.pythonapi)
     )

@@ -1,6 +1,7 @@
 """CuPy: the portable engine, with its devices handled and the CUSUM fused."""
 
 from contextlib import AbstractContextManager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,21 @@ import numpy as np
 from cpbackend.backend.engines.portable import Engine
 from cpbackend.backend.kernels.choice import for_cuda
 from cpbackend.backend.trees import tree_leaves
-from cpbackend.backend.types import Array, DType, Tree
+from cpbackend.backend.types import Array, DType, Namespace, Tree
 
 
 class CupyEngine(Engine):
     steps_are_costly = True
+
+    def __init__(self, xp: Namespace) -> None:
+        def vecdot(a: Array, b: Array, *, axis: int = -1) -> Array:
+            return xp.sum(a * b, axis=axis)
+
+        def sign(x: Array) -> Array:
+            return xp.where(x > 0, 1, xp.where(x < 0, -1, x))
+
+        # array-api-compat's take a 1 x 1 matrix product for each row, and wait for the device.
+        super().__init__(SimpleNamespace(**vars(xp) | {"vecdot": vecdot, "sign": sign}))
 
     def scope(self, x: Array) -> AbstractContextManager[Any]:
         # CuPy allocates and launches on the current device, whatever `device=` says.
@@ -21,8 +32,11 @@ class CupyEngine(Engine):
     def wide_float(self, x: Array) -> DType:
         return self.xp.float64
 
-    def memory(self, x: Array) -> int | None:
-        return x.device.mem_info[1]
+    def free_memory(self, x: Array) -> int | None:
+        pool = self.xp.get_default_memory_pool()
+        with self.scope(x):
+            free = x.device.mem_info[0] + pool.free_bytes()
+            return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return x.get()

@@ -40,9 +40,12 @@ class JaxEngine(Engine):
     def on_cpu(self, x: Array) -> bool:
         return all(device.platform == "cpu" for device in x.devices())
 
-    def memory(self, x: Array) -> int | None:
+    def free_memory(self, x: Array) -> int | None:
         devices = jax.local_devices() if self.is_traced(x) else x.sharding.addressable_devices
-        return sum((each.memory_stats() or {}).get("bytes_limit", 0) for each in devices) or None
+        stats = [each.memory_stats() or {} for each in devices]
+        if not all("bytes_limit" in each for each in stats):  # as on a CPU
+            return None
+        return sum(each["bytes_limit"] - each["bytes_in_use"] for each in stats)
 
     def is_traced(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)
@@ -121,6 +124,21 @@ class JaxEngine(Engine):
 
     def stop_gradient(self, tree: Tree) -> Tree:
         return lax.stop_gradient(tree)
+
+    def with_derivative(
+        self, value: Array, function: Callable[..., Array], args: Sequence[Tree]
+    ) -> Array:
+        @jax.custom_jvp
+        def attached(value: Array, args: Tree) -> Array:
+            return value
+
+        @attached.defjvp
+        @own_settings()
+        def _(primals: tuple[Array, Tree], tangents: tuple[Array, Tree]) -> tuple[Array, Array]:
+            slope = jax.jvp(function, primals[1], tangents[1])[1]
+            return attached(*primals), slope.astype(primals[0].dtype)
+
+        return attached(value, tuple(args))
 
     def custom_gradient(
         self,

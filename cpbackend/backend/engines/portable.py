@@ -57,8 +57,8 @@ class Engine:
     def on_cpu(self, x: Array) -> bool:
         return False
 
-    def memory(self, x: Array) -> int | None:
-        """The bytes that the device of ``x`` has in all, unless its memory is the host's."""
+    def free_memory(self, x: Array) -> int | None:
+        """The bytes that the device of ``x`` has left, unless its memory is the host's."""
         return None
 
     def is_traced(self, x: Array) -> bool:
@@ -182,6 +182,11 @@ class Engine:
 
     def stop_gradient(self, tree: Tree) -> Tree:
         return tree
+
+    def with_derivative(
+        self, value: Array, function: Callable[..., Array], args: Sequence[Tree]
+    ) -> Array:
+        return value
 
     def custom_gradient(
         self,

@@ -39,8 +39,11 @@ class TorchEngine(Engine):
     def on_cpu(self, x: Array) -> bool:
         return x.device.type == "cpu"
 
-    def memory(self, x: Array) -> int | None:
-        return torch.cuda.get_device_properties(x.device).total_memory if x.is_cuda else None
+    def free_memory(self, x: Array) -> int | None:
+        if not x.is_cuda:
+            return None
+        cached = torch.cuda.memory_reserved(x.device) - torch.cuda.memory_allocated(x.device)
+        return torch.cuda.mem_get_info(x.device)[0] + cached
 
     def to_numpy(self, x: Array) -> np.ndarray:
         if x.is_floating_point() and x.itemsize < 4 and x.dtype != torch.float16:
@@ -50,6 +53,7 @@ class TorchEngine(Engine):
     def convert(self, values: Any, dtype: DType, beside: Array) -> Array:
         if isinstance(values, np.ndarray):
             values = shareable(values)
+            dtype = self.wide_float(beside) if dtype is None and values.dtype == float else dtype
         return torch.as_tensor(values, dtype=dtype, device=beside.device)
 
     def unshared(self, x: Array) -> Array:
@@ -71,11 +75,30 @@ class TorchEngine(Engine):
         return torch.split(Y, width, dim=-1)
 
     def is_differentiated(self, x: Array) -> bool:
+        if not torch.is_tensor(x):
+            return False
         backward = x.requires_grad and torch.is_grad_enabled()
         return backward or forward_ad.unpack_dual(x).tangent is not None
 
     def stop_gradient(self, tree: Tree) -> Tree:
         return tree_map(lambda x: x.detach() if torch.is_tensor(x) else x, tree)
+
+    def with_derivative(
+        self, value: Array, function: Callable[..., Array], args: Sequence[Tree]
+    ) -> Array:
+        layout = tree_map(lambda _: 0, args)
+
+        def rule(inputs: Sequence[Array], cotangent: Array) -> list[Array]:
+            goes_on = torch.is_grad_enabled()
+            with torch.enable_grad(), self.scope(cotangent):
+                own = [x.view_as(x) for x in inputs]  # one input may be a function of another
+                again = function(*_refilled(layout, own)).to(cotangent.dtype)
+                wanted = [x for x in own if x.requires_grad]
+                options = {"create_graph": goes_on, "materialize_grads": True}
+                found = iter(torch.autograd.grad(again, wanted, cotangent, **options))
+            return [next(found) if x.requires_grad else None for x in own]
+
+        return _Attached.apply(rule, value.detach(), *tree_leaves(args))
 
     def custom_gradient(
         self,
@@ -98,13 +121,25 @@ class TorchEngine(Engine):
         return _refilled(value, _Rule.apply(rule, outputs, kept, *inputs))
 
 
+class _Attached(torch.autograd.Function):
+    """Ties ``value`` to ``inputs`` by a rule that autograd can itself differentiate."""
+
+    @staticmethod
+    def forward(ctx: Any, rule: Any, value: Array, *inputs: Array) -> Array:
+        ctx.rule = rule
+        ctx.save_for_backward(*inputs)
+        return value.detach()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Array) -> tuple[Array, ...]:
+        return None, None, *ctx.rule(ctx.saved_tensors, cotangent)
+
+
 class _Rule(torch.autograd.Function):
     """Ties ``outputs``, which are computed already, to ``inputs`` by a reverse-mode rule."""
 
     @staticmethod
-    def forward(
-        ctx: Any, rule: Any, outputs: Tree, kept: Tree, *inputs: Array
-    ) -> Any:
+    def forward(ctx: Any, rule: Any, outputs: Tree, kept: Tree, *inputs: Array) -> Any:
         ctx.rule, ctx.count = rule, len(kept)
         ctx.save_for_backward(*kept, *inputs)
         return tuple(x.detach() for x in outputs)  # or a view could not be written to

@@ -3,15 +3,17 @@
 from math import prod
 from typing import Any
 
-from cpbackend.backend import namespace, stop_gradient
+from cpbackend.backend import Array, namespace, stop_gradient, with_derivative
+from cpbackend.backend.small import sequential
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import integer, require_memory
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.inputs.weighting import Weights, resolve_weights
-from cpbackend.methods.lars.homotopy import lars
-from cpbackend.methods.lars.reduced import reduced_path
+from cpbackend.methods.lars.homotopy import Entries, lars
+from cpbackend.methods.lars.reduced import plain_rss, reduced_path
 from cpbackend.methods.paths import BLURRED, change_count, path_result, table_remedy
 from cpbackend.result import STANDARD_WEIGHTS, Flag, Segmentation
+from cpbackend.solvers.bellman import Path
 from cpbackend.solvers.narrowing import narrowed, one_pass
 from cpbackend.stats.cusum import squared_sums
 from cpbackend.stats.summary import prefers_gram
@@ -46,7 +48,8 @@ def group_fused_lars(
     Segmentation
         With the penalty at which each change entered as ``statistics``, the ``rss`` about the
         segments' means, ``weights``, and the fits with 0, ..., ``n_changes`` changes as ``path``.
-        The flags are ``perfect_fit``, ``blurred`` and ``standard_weights``.
+        The flags are ``perfect_fit``, ``blurred`` and ``standard_weights``. Only ``rss`` has
+        derivatives in ``Y``, with the changes held fixed.
 
     References
     ----------
@@ -119,8 +122,10 @@ def _fit(
     w, fell_back = resolve_weights(weights, panel, source)
     w = xp.broadcast_to(w, squares.shape)
     values, blur = stop_gradient(narrowed(source, panel.values))
-    entries = lars(values, stop_gradient(w), count=steps)
-    path, penalties = reduced_path(values, *entries, count=count, prune=candidates is not None)
+    entries, path, penalties = _solve(
+        values, stop_gradient(w), steps=steps, count=count, prune=candidates is not None
+    )
+    path = Path(path.points, with_derivative(path.cost, plain_rss, source, path.points))
     least = blur * xp.max(w, axis=-1)
     flags = {
         PERFECT_FIT: xp.any(path.points[..., -1, :] == panel.n, axis=-1),
@@ -131,6 +136,14 @@ def _fit(
     return path_result(
         method, panel, path, valid=valid, flags=flags, statistics=penalties, weights=w
     )
+
+
+@sequential(axes=2)
+def _solve(
+    Y: Array, weights: Array, *, steps: int, count: int, prune: bool
+) -> tuple[Entries, Path, Array]:
+    entries = lars(Y, weights, count=steps)
+    return entries, *reduced_path(Y, *entries, count=count, prune=prune)
 
 
 def _check_size(panel: Panel, steps: int) -> None:

@@ -13,10 +13,13 @@ from cpbackend.backend import (
     namespace,
     pad,
     prefix_sum,
+    widen,
 )
 from cpbackend.solvers.bellman import Path, best_path, total_cost
 from cpbackend.solvers.steps import segment_lengths
 from cpbackend.stats.costs import segment_costs, squared_distances
+from cpbackend.stats.cusum import centred
+from cpbackend.stats.summary import Summary, gram_summary, prefers_gram
 
 
 def reduced_path(
@@ -33,6 +36,29 @@ def reduced_path(
     else:
         steps, within = _each_pieces(Y, ordered)
     return _fits(steps, within, points, penalties, n=Y.shape[-2], count=count, prune=prune)
+
+
+def plain_rss(Y: Array | Summary, points: Array) -> Array:
+    """The rss of each partition in ``points``, ``(..., m, K)``, in a form to differentiate."""
+    xp, n = namespace(points), Y.n if isinstance(Y, Summary) else Y.shape[-2]
+    bounds = pad(pad(points, before=1), after=1, value=n)
+
+    def over_segments(sums: Array) -> Array:
+        flat = xp.reshape(bounds, (*bounds.shape[:-2], -1, 1))
+        ends = xp.reshape(xp.take_along_axis(sums, flat, axis=-2), (*bounds.shape, -1))
+        return ends[..., 1:, :] - ends[..., :-1, :]
+
+    if isinstance(Y, Summary) or prefers_gram(Y):
+        gram, rows = gram_summary(Y).gram, arange(0, n, points)
+        inside = (bounds[..., :-1, None] <= rows) & (rows < bounds[..., 1:, None])
+        products = over_segments(pad(prefix_sum(gram), 1, axis=-2))
+        total, squares = xp.linalg.trace(gram), xp.sum(xp.where(inside, products, 0.0), axis=-1)
+    else:
+        values = centred(widen(Y))
+        sums = over_segments(pad(prefix_sum(values), 1, axis=-2))
+        total, squares = xp.sum(values * values, axis=(-2, -1)), xp.vecdot(sums, sums)
+    lengths = astype(xp.maximum(segment_lengths(points, n), 1), squares.dtype)
+    return total[..., None] - xp.sum(squares / lengths, axis=-1)
 
 
 @compiled

@@ -18,6 +18,7 @@ from cpbackend.backend import (
     while_loop,
     zeros,
 )
+from cpbackend.backend.small import sequential
 from cpbackend.methods.lasso.batch import solve_each
 from cpbackend.methods.lasso.working_set import Solution, attainable
 from cpbackend.solvers.proximal import row_norms
@@ -27,6 +28,7 @@ from cpbackend.solvers.steps import correlations
 _DESCENT = 0.7
 
 
+@sequential(axes=2)
 @compiled
 def solve_path(
     Y: Array, weights: Array, lams: Array, *, tol: float, max_iter: int
@@ -42,6 +44,7 @@ def solve_path(
     return tuple(tree_map(itemgetter((i, ...)), stacked) for i in range(lams.shape[-1]))
 
 
+@sequential(axes=2)
 @compiled
 def solve_for_count(
     Y: Array, weights: Array, *, count: int, tol: float, max_iter: int

@@ -110,13 +110,14 @@ def solve(Y: Array, radii: Array, start: Array = None, *, tol: float, max_iter: 
 
 
 def on_working_set(chosen: Array, beside: Array, function: Callable[[WorkingSet], R]) -> R:
-    """``function`` of the working set that ``chosen`` marks, in as few slots as the library can."""
-    xp, places = namespace(chosen), chosen.shape[0]
-    count = xp.count_nonzero(chosen)
+    """``function`` of the working set that ``chosen`` marks."""
+    return in_fewest_slots(chosen, lambda slots: function(working_set(chosen, slots, beside)))
 
-    def run(slots: int) -> R:
-        return function(working_set(chosen, slots, beside))
 
+def in_fewest_slots(chosen: Array, run: Callable[[int], R]) -> R:
+    """``run(slots)``, with as few as the library can have for each mask in a batch of them."""
+    xp, places = namespace(chosen), chosen.shape[-1]
+    count = xp.max(xp.count_nonzero(chosen, axis=-1, keepdims=True))
     if not engine(chosen).compiles_shapes:
         return run(max(int(to_numpy(count)), 1))
     if places < _LONG:

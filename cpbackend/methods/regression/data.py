@@ -12,10 +12,11 @@ from cpbackend.backend import (
     is_traced,
     like,
     namespace,
+    stop_gradient,
     to_numpy,
     widen,
 )
-from cpbackend.backend.small import SMALL
+from cpbackend.backend.small import SMALL, suits_host
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.methods.regression.sample import Sample
 from cpbackend.methods.regression.segment_models import Model
@@ -120,9 +121,10 @@ def as_regression(X: Any, y: Any) -> Regression:
 
     xp = namespace(predictors.values)
     values = like(response.values, predictors.values, response.values.dtype)
-    arrays = [predictors.values, values]
-    if engine(values).compiles_shapes and predictors.n * (predictors.d + 1) <= SMALL:
-        arrays = [to_numpy(x) for x in arrays]  # the host is done before a compiler would be
+    arrays, runner = stop_gradient([predictors.values, values]), engine(values)
+    size = predictors.n * (predictors.d + 1)
+    if suits_host(arrays, size) or (runner.compiles_shapes and size <= SMALL):
+        arrays = [to_numpy(x) for x in arrays]  # the host is done before a device would have begun
     series, units = _scaled_series(*arrays)
     units = to_numpy(units).astype(float)
     if not namespace(units).isfinite(units).all():

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from itertools import product
 from typing import Any, Literal
 
 from cpbackend import backend
 from cpbackend.backend import Array, full, is_traced, like, namespace, pad, tree_map
+from cpbackend.backend.small import suits_host, via_host
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, generator, integer, number, require_memory
 from cpbackend.inputs.gate import Panel, as_panel
@@ -102,9 +104,7 @@ def sbs(
         columns = Columns(values)
         return [Search(columns, fixed or FamilyWise(columns, alpha, rules["radius"]), **rules)]
 
-    return _fit(
-        "sbs", panel, searches, n_scales=None, n_drivers=rules["n_drivers"], progress=progress
-    )
+    return _fit("sbs", panel, searches, None, rules["n_drivers"], progress)
 
 
 @supports("batch")
@@ -199,9 +199,7 @@ def sbs_mvts(
         values = _in_one_unit(values, panel)
         return [search(values, scale) for scale in range(1, count + 1)]
 
-    return _fit(
-        "sbs_mvts", panel, searches, n_scales=count, n_drivers=rules["n_drivers"], progress=progress
-    )
+    return _fit("sbs_mvts", panel, searches, count, rules["n_drivers"], progress)
 
 
 def _rules(
@@ -263,13 +261,28 @@ def _fit(
     method: str,
     panel: Panel,
     searches: Callable[[Array], list[Search]],
-    *,
     n_scales: int | None,
     n_drivers: int,
     progress: bool,
 ) -> Segmentation:
+    Y = backend.stop_gradient(panel.values)
+    sequences = panel.d * (panel.d + 1) // 2 if n_scales else panel.d
+    search = partial(_search_each, panel, searches, n_scales, n_drivers, progress)
+    changes, statistic = (via_host(search) if suits_host(Y, panel.n * sequences) else search)(Y)
+    valid = full(panel.batch, True, Y, namespace(Y).bool)
+    return segmentation(method, panel, changes, valid=valid, statistic=statistic)
+
+
+def _search_each(
+    panel: Panel,
+    searches: Callable[[Array], list[Search]],
+    n_scales: int | None,
+    n_drivers: int,
+    progress: bool,
+    Y: Array,
+) -> tuple[Changes, Array]:
     """Search each problem of the batch, and give all as many slots as the one with most changes."""
-    Y, xp = panel.values, namespace(panel.values)
+    xp = namespace(Y)
     problems = list(product(*map(range, panel.batch)))
     bar = backend.progress("Segmenting", len(problems) * (n_scales or 1) * panel.n, "rows")
     with bar if progress else nullcontext(lambda _: None) as advance:
@@ -300,10 +313,5 @@ def _fit(
     filled = [[*map(slot, found, found.values()), *[nothing] * slots][:slots] for found, _ in fits]
     skipped = 1 if n_scales else 0  # the first row has no wavelet coefficient
     curves = [pad(curve[: panel.n - 1 - skipped], before=skipped) for _, curve in fits]
-    return segmentation(
-        method,
-        panel,
-        tree_map(stacked, *(one for row in filled for one in row)),
-        valid=full(panel.batch, True, Y, xp.bool),
-        statistic=stacked(*curves, shape=panel.batch),
-    )
+    changes = tree_map(stacked, *(one for row in filled for one in row))
+    return changes, stacked(*curves, shape=panel.batch)

@@ -27,13 +27,13 @@ __device__ Tile first_tile(const Panels& Y, int width, Index span) {
   return {stretch / stretches, stretch % stretches * height, block % spans * span, width, height};
 }
 
-// Leaves in `run` this thread's values less their column's first, or 0 outside the panel, and
-// returns their sum. Taking the first value off costs an offset no digits.
-__device__ double read_run(const Panels& Y, const Tile& tile, double* shared, double (&run)[RUN]) {
+// Leaves at `shared[threadIdx.x * PITCH]` this thread's values less their column's first, or 0
+// outside the panel, and returns their sum. Taking the first value off costs an offset no digits.
+__device__ double read_run(const Panels& Y, const Tile& tile, double* shared) {
   const bool down = Y.time_is_inner();
   const int inner = down ? tile.height : tile.width, bits = __ffs(inner) - 1;
   __syncthreads();
-#pragma unroll
+#pragma unroll 8  // any further, and the addresses no longer fit in registers
   for (int k = 0; k < RUN; k++) {
     const int place = k * THREADS + threadIdx.x, fast = place & (inner - 1), slow = place >> bits;
     const int row = down ? fast : slow, column = down ? slow : fast;
@@ -46,9 +46,8 @@ __device__ double read_run(const Panels& Y, const Tile& tile, double* shared, do
   __syncthreads();
   const Index rows = tile.column() < Y.d ? Y.n - tile.first_row() : 0;
   const double level = levels[threadIdx.x & (tile.width - 1)];
-  double sum = 0;
-#pragma unroll
-  for (int k = 0; k < RUN; k++) sum += run[k] = k < rows ? shared[threadIdx.x * PITCH + k] - level : 0;
+  double sum = 0, *run = shared + threadIdx.x * PITCH;
+  for (int k = 0; k < RUN; k++) sum += run[k] = k < rows ? run[k] - level : 0;
   return sum;
 }
 
@@ -57,8 +56,7 @@ KERNEL stretch_totals(PANELS, Index width, double* totals) {
   __shared__ double shared[THREADS * PITCH];
   const Panels Y = THE_PANELS;
   const Tile tile = first_tile(Y, width, width);
-  double run[RUN];
-  const double total = sums_down(read_run(Y, tile, shared, run), width).all;
+  const double total = sums_down(read_run(Y, tile, shared), width).all;
   const Index row = tile.problem * (pieces(n, tile.height) + 1) + tile.top / tile.height;
   if (threadIdx.x < width && tile.column() < d) totals[row * d + tile.column()] = total;
 }
@@ -90,10 +88,9 @@ KERNEL span_norms(PANELS, Index width, Index span, const double* starts, double*
   const Index stretches = pieces(n, tile.height), stop = min(tile.left + span, d);
   norms += (tile.problem * pieces(d, span) + tile.left / span) * n;
 
-  double squares[RUN] = {};
+  double squares[RUN] = {}, *run = shared + threadIdx.x * PITCH;
   for (; tile.left < stop; tile.left += width) {
-    double run[RUN];
-    const double sum = read_run(Y, tile, shared, run);
+    const double sum = read_run(Y, tile, shared);
     if (starts && threadIdx.x < width && tile.column() < d) {
       const double* mine = starts + tile.problem * (stretches + 1) * d + tile.column();
       above[threadIdx.x] = {mine[tile.top / tile.height * d], mine[stretches * d]};
@@ -112,9 +109,8 @@ KERNEL span_norms(PANELS, Index width, Index span, const double* starts, double*
     }
   }
 
-  __syncthreads();
 #pragma unroll
-  for (int k = 0; k < RUN; k++) shared[threadIdx.x * PITCH + k] = squares[k];
+  for (int k = 0; k < RUN; k++) run[k] = squares[k];
   __syncthreads();
   for (int row = threadIdx.x; row < tile.height && tile.top + row < n; row += THREADS) {
     double norm = 0;

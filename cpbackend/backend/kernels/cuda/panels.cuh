@@ -15,7 +15,8 @@ struct Panels {
   }
 };
 
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS) void
+// With two blocks on a multiprocessor, one reads while the other waits at a barrier.
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 2) void
 #define PANELS const Real* data, Index n, Index d, Index step0, Index step1, Index step2
 #define THE_PANELS Panels{data, n, d, step0, step1, step2}
 

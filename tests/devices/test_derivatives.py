@@ -1,0 +1,145 @@
+"""Every float that a function returns has the right derivative, or is documented as constant."""
+
+import jax
+import numpy as np
+import pytest
+import torch
+
+import cpbackend as cpb
+from bench.calls import CALLS, steps
+from cpbackend.backend import to_numpy
+from cpbackend.capabilities import SUPPORTED
+
+pytestmark = pytest.mark.backends("jax64", "torch")
+
+#: The table in docs/gradients.md. Any other float of a result is constant.
+DIFFERENTIABLE = {
+    "summarize": ("gram",),
+    "locate": ("statistic",),
+    "detect": ("jumps",),
+    "segment": ("rss",),
+    "group_fused_lars": ("rss",),
+    "ls_tv": ("rss",),
+}
+
+
+def gradient(xp, function, *inputs):
+    """Of a scalar function, in each input, on the host."""
+    inputs = [xp.asarray(x) for x in inputs]
+    if xp.name != "torch":
+        return jax.grad(lambda inputs: function(*inputs))(inputs)
+    value = function(*(x.requires_grad_() for x in inputs))
+    if not value.requires_grad:
+        return [np.zeros(x.shape) for x in inputs]
+    return [to_numpy(x) for x in torch.autograd.grad(value, inputs)]
+
+
+def assert_right(xp, rng, function, *inputs, symmetric=False):
+    """A random projection of the Jacobian, against finite differences on NumPy."""
+    directions = [rng.normal(size=np.shape(x)) for x in inputs]
+    directions = [v + v.T for v in directions] if symmetric else directions
+    above, below = (
+        function(*(x + step * v for x, v in zip(inputs, directions, strict=True)))
+        for step in (1e-5, -1e-5)
+    )
+    cotangent = rng.normal(size=above.shape)
+    used = tuple(map(slice, above.shape))  # a trace keeps the unused slots
+    found = gradient(xp, lambda *x: (xp.asarray(cotangent) * function(*x)[used]).sum(), *inputs)
+    slope = np.vdot(cotangent, above - below) / 2e-5
+    assert sum(map(np.vdot, found, directions)) == pytest.approx(slope, rel=1e-3, abs=1e-7)
+
+
+def floats_of(result):
+    if hasattr(result, "shape"):
+        return {"": result}
+    public = {key: getattr(result, key) for key in dir(result) if not key.startswith("_")}
+    return {key: x for key, x in public.items() if "float" in str(getattr(x, "dtype", ""))}
+
+
+@pytest.mark.parametrize("name", sorted(CALLS))
+def test_each_float_is_right_or_constant_or_refused(xp, rng, name):
+    run, x = CALLS[name].run, CALLS[name].data(rng, 30, 8)
+    outputs = floats_of(run(x))
+    if xp.name != "torch" and ("jit" not in SUPPORTED[name] or name == "weights.convex"):
+        with pytest.raises((TypeError, ValueError), match=r"traced|Reverse-mode"):
+            gradient(xp, lambda x: sum(y.sum() for y in floats_of(run(x)).values()), x)
+        return
+    right = {"", *DIFFERENTIABLE.get(name, ())}
+    for key in outputs.keys() & right:
+        symmetric = name == "weights.exact"
+        assert_right(xp, rng, lambda x, key=key: floats_of(run(x))[key], x, symmetric=symmetric)
+    if constant := outputs.keys() - right:
+
+        def total(x):
+            found = floats_of(run(x))
+            return sum(found[key].sum() for key in constant)
+
+        assert not np.any(gradient(xp, total, x)[0])
+
+
+def dependent(rng, n, d):
+    noise = rng.normal(size=(n + 1, d))
+    return noise[1:] + noise[:-1]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        cpb.cusum,
+        cpb.lambda_max,
+        cpb.weights.estimate,
+        lambda Y: cpb.tv_denoise(Y, 60.0),
+        lambda Y: cpb.functional.scores(Y, 2),
+        lambda Y: cpb.segment(Y, 2).rss,
+        lambda Y: cpb.group_fused_lars(Y, 2).rss,
+    ],
+    ids=["cusum", "lambda_max", "estimate", "tv_denoise", "scores", "segment", "lars"],
+)
+def test_repeated_rows_and_constant_panels_put_no_nan_in_a_gradient(xp, rng, function):
+    Y = steps(rng, 30, 130) + dependent(rng, 30, 130)
+    Y[:, 100:], Y[3:9] = 1.0, Y[3]
+    assert np.isfinite(gradient(xp, lambda Y: (function(Y) ** 3).sum(), Y)[0]).all()
+
+
+def test_estimated_weights_of_dependent_noise(xp, rng):
+    assert_right(xp, rng, cpb.weights.estimate, dependent(rng, 30, 400))
+
+
+@pytest.mark.parametrize("shape", [(20, 1), (20, 3), (12, 20), (2, 3, 8, 40)])
+def test_tv_denoise_in_its_data_penalty_and_weights(xp, rng, shape):
+    Y, weights = rng.normal(size=shape), rng.uniform(1, 2, shape[-2] - 1)
+    lam = 0.6 * cpb.lambda_max(Y, weights=weights)
+    assert_right(xp, rng, lambda Y, lam, w: cpb.tv_denoise(Y, lam, weights=w), Y, lam, weights)
+
+
+@pytest.mark.backends("torch")
+def test_tv_denoise_when_the_problem_is_too_large_for_the_host(xp, rng, nothing_is_small):
+    for shape in [(2, 20, 3), (2, 8, 40)]:
+        Y = rng.normal(size=shape)
+        assert_right(xp, rng, cpb.tv_denoise, Y, 0.6 * cpb.lambda_max(Y))
+
+
+@pytest.mark.backends("torch")
+def test_a_derivative_that_would_be_lost_is_an_error(xp, rng):
+    Y, lam = xp.asarray(rng.normal(size=(12, 3))), xp.asarray(1.0).requires_grad_()
+    for loss in (
+        lambda Y: cpb.tv_denoise(Y, 1.0).square().sum(),
+        lambda Y: cpb.tv_denoise(Y, 1)[0, 0],
+    ):
+        with pytest.raises(NotImplementedError, match="first derivatives only"):
+            torch.autograd.functional.hessian(loss, Y)
+    with pytest.raises(TypeError, match="requires a gradient"):
+        cpb.tv_denoise(to_numpy(Y), lam)
+    with pytest.raises(TypeError, match="Stack them"):
+        cpb.cusum(Y, weights=[lam] * 11)
+
+
+@pytest.mark.backends("torch")
+def test_a_fit_may_be_written_to_but_its_data_may_not(xp, rng):
+    Y = xp.asarray(rng.normal(size=(12, 3))).requires_grad_()
+    cpb.tv_denoise(Y, 1.0).mul_(2).sum().backward()
+    xp.assert_close(Y.grad, np.full((12, 3), 2.0))  # the fit keeps each panel's sum
+    fit = cpb.tv_denoise(data := Y + 1, 1.0)
+    data += 1
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        fit.sum().backward()
