@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cpbackend.backend import Array, ColumnSource, DType, asarray, engine, widen
+from cpbackend.backend.choose import dtype_name
 from cpbackend.backend.host import float_for, host_array
 from cpbackend.backend.sources.npy_columns import NpyFile
 from cpbackend.backend.sources.sliced import SlicedStream, read_columns
@@ -67,8 +68,8 @@ def stream(
     >>> cpb.locate(cpb.stream(blocks)).changepoints
     array([30])
     """
-    if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):
-        raise TypeError(f"dtype must be float32 or float64, not {np.dtype(dtype)}.")
+    if dtype is not None and (dtype := dtype_name(dtype)) not in ("float32", "float64"):
+        raise TypeError(f"dtype must be float32 or float64, not {dtype}.")
     if n_panels is not None:
         n_panels = integer(n_panels, "n_panels", 1)
     empty = asarray(np.empty(0, np.float32), backend=backend, device=device, dtype=dtype)

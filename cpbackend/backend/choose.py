@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend.host import host_array, is_short_float, lost_in_rounding
+from cpbackend.backend.host import host_array, lost_in_rounding
 from cpbackend.backend.types import Array, Device, DType
 
 BACKENDS = ("numpy", "jax", "cupy", "torch")
@@ -102,31 +102,24 @@ def asarray(
     """
     library = _library(backend)
     target = _find_device(backend, library, device)
-    if backend == "torch":
-        return _to_torch(library, data, target, dtype)
-    if backend == "jax":
-        return _to_jax(library, data, target, dtype)
-    if dtype is not None and _float_name(dtype) == "bfloat16":
+    if dtype is not None and not (dtype := dtype_name(dtype)).startswith(("float", "bfloat")):
+        raise TypeError(f"dtype must be a floating type, not {dtype}.")
+    if backend in ("jax", "torch"):
+        if dtype is None and str(getattr(data, "dtype", "")).endswith("bfloat16"):
+            dtype = "bfloat16"  # which crosses the host as float32
+        return (_to_jax if backend == "jax" else _to_torch)(library, data, target, dtype)
+    if dtype == "bfloat16":
         raise ValueError(f'The {backend} backend has no bfloat16. Pass dtype="float32".')
-    dtype = None if dtype is None else _float_name(dtype)
     if backend == "cupy":
         return _to_cupy(library, data, target, dtype)
     return np.asarray(host_array(data, "data"), dtype=dtype)
 
 
-def _float_name(dtype: DType) -> str:
-    """The name of a floating dtype of any of the libraries."""
-    name = str(dtype).removeprefix("torch.")
-    if name != "bfloat16":
-        found = np.dtype(name if str(dtype).startswith("torch.") else dtype)
-        if found.kind != "f" and not is_short_float(found):
-            raise TypeError(f"dtype must be a floating type, not {found}.")
-        name = found.name
-    return name
-
-
-def _in_bfloat16(data: Any) -> bool:
-    return str(getattr(data, "dtype", "")).removeprefix("torch.") == "bfloat16"
+def dtype_name(dtype: DType) -> str:
+    """The name of a dtype of any of the libraries."""
+    name = str(dtype)
+    is_foreign = name.startswith("torch.") or name == "bfloat16"
+    return name.removeprefix("torch.") if is_foreign else np.dtype(dtype).name
 
 
 def _library(backend: str) -> Any:
@@ -169,8 +162,6 @@ def _find_device(backend: str, library: Any, device: Device) -> Device:
 
 def _to_jax(jax: Any, data: Any, device: Device, dtype: DType) -> Array:
     widest = jax.dtypes.canonicalize_dtype(np.float64)
-    if dtype is not None or _in_bfloat16(data):
-        dtype = _float_name(data.dtype if dtype is None else dtype)
     if dtype is not None and np.dtype(dtype).itemsize > widest.itemsize:
         raise ValueError(f"JAX cannot hold {np.dtype(dtype)} in its present mode. {_ENABLE_X64}.")
     if not isinstance(data, jax.Array):
@@ -197,8 +188,7 @@ def _to_cupy(cupy: Any, data: Any, device: Device, dtype: DType) -> Array:
 def _to_torch(torch: Any, data: Any, device: Device, dtype: DType) -> Array:
     from cpbackend.backend.engines.torch_engine import shareable
 
-    if dtype is not None or _in_bfloat16(data):
-        dtype = getattr(torch, _float_name(data.dtype if dtype is None else dtype))
+    dtype = None if dtype is None else getattr(torch, dtype)
     if not torch.is_tensor(data):
         return torch.as_tensor(shareable(host_array(data, "data")), dtype=dtype, device=device)
     return data.to(device=device, dtype=dtype)

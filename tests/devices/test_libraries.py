@@ -135,6 +135,14 @@ def test_memory_guards_look_at_the_device(xp, meter):
 
 
 @pytest.mark.backends("torch")
+def test_tensors_whose_values_cannot_be_read_are_named(xp, Y):
+    with pytest.raises(TypeError, match="to_dense"):
+        cpb.cusum(xp.asarray(Y).to_sparse())
+    with pytest.raises(TypeError, match=r"torch\.func"):
+        torch.func.vmap(cpb.cusum)(xp.asarray(Y))
+
+
+@pytest.mark.backends("torch")
 def test_a_training_script_s_precision_does_not_reach_the_products(xp, Y):
     tensor, products = xp.asarray(Y, np.float32), torch.backends.mkldnn.matmul
     exact, before = to_numpy(cpb.covariance(tensor)), products.fp32_precision

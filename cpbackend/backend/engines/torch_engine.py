@@ -22,6 +22,13 @@ class TorchEngine(Engine):
 
     @contextmanager
     def scope(self, x: Array) -> Iterator[None]:
+        if x.layout != torch.strided:
+            raise TypeError("The data are a sparse tensor. Pass its to_dense().")
+        if torch.func.debug_unwrap(x) is not x:
+            raise TypeError(
+                "The data are inside a torch.func transform, which hides the values that steer "
+                "the work. Pass a batch in place of vmap, and use torch.autograd for gradients."
+            )
         # A training script often asks for products in TF32 or bfloat16, which lose the signal.
         with ExitStack() as stack:
             kind = x.device.type
