@@ -1,4 +1,4 @@
-"""Common change points in huge panels, on NumPy, JAX or CuPy."""
+"""Common change points in huge panels, on NumPy, JAX, CuPy or PyTorch."""
 
 # `cli` comes first, so that Ctrl-C ends the command quietly while the rest loads.
 from cpbackend import cli as cli

@@ -111,12 +111,5 @@ def test_convex_regression_waits_far_less_often_than_it_adds_a_knot(xp, rng, syn
 
 def test_cupy_has_no_code_of_its_own_but_for_devices_and_kernels():
     own = {name for name in vars(CupyEngine) if not name.startswith("_")}
-    assert own <= {
-        "scope",
-        "wide_float",
-        "free_memory",
-        "to_numpy",
-        "wait",
-        "steps_are_costly",
-        "bridge_norms",
-    }
+    devices = {"scope", "wide_float", "free_memory", "to_numpy", "wait"}
+    assert own <= devices | {"steps_are_costly", "block_width", "bridge_norms"}

@@ -7,6 +7,8 @@ import pytest
 
 import cpbackend as cpb
 from bench.calls import CALLS, steps
+from cpbackend.backend.engines import cupy_engine
+from cpbackend.backend.engines.portable import Engine
 from cpbackend.capabilities import SUPPORTED
 
 pytestmark = pytest.mark.backends("cupy")
@@ -81,7 +83,11 @@ def test_a_repeated_row_costs_the_wide_lasso_no_more_memory(xp, meter):
         if "batch" in SUPPORTED[name]
     ],
 )
-def test_a_batch_runs_as_a_batch(xp, rng, meter, name, d):
+def test_a_batch_runs_as_a_batch(xp, rng, meter, monkeypatch, name, d):
+    # The wide problems take as much of a block, and of the device, as at 100 x 200,000.
+    scale = np.prod(WIDE) // (60 * 300)
+    monkeypatch.setattr(Engine, "block_size", Engine.block_size // scale)
+    monkeypatch.setattr(cupy_engine, "_BYTES_FOR_A_VALUE", cupy_engine._BYTES_FOR_A_VALUE * scale)
     call, launches = CALLS[name], []
     batch = np.stack([call.data(rng, 60, d) for _ in range(16)]).astype(np.float32)
     batch = batch[..., None] if name == "ls_tv" else batch

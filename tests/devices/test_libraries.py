@@ -122,9 +122,9 @@ def test_integers_are_checked_on_the_device(xp, rng, meter):
 
 @pytest.mark.backends("cupy")
 def test_memory_guards_look_at_the_device(xp, meter):
-    """The emulated one has 4.3 GB, and the pool's limit counts too."""
+    """The emulated one has 43 GB, and the pool's limit counts too."""
     with pytest.raises(ValueError, match=r"would need .* is left on the GPU"):
-        cpb.summarize(xp.asarray(np.zeros((15_000, 2))))
+        cpb.summarize(xp.asarray(np.zeros((40_000, 2))))
     pool = cupy.get_default_memory_pool()
     try:
         pool.set_limit(pool.used_bytes() + 10**7)

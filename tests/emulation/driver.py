@@ -13,8 +13,8 @@ import cupy_backends.cuda.api.runtime as cuda_runtime
 from tests.emulation import compiler, meter
 
 DEVICES = 2
-#: What each device says that it has.
-MEMORY = 2**32
+#: What each device says that it has, as an A100 would.
+MEMORY = 40 * 2**30
 
 _ADDRESSES, _MAP_NORESERVE = 2**37, 0x4000
 #: By `cudaDeviceAttr`: threads in a block and in a warp, processors, and the compute capability.

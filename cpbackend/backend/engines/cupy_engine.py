@@ -1,6 +1,7 @@
 """CuPy: the portable engine, with its devices handled and the CUSUM fused."""
 
 from contextlib import AbstractContextManager
+from math import prod
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,6 +11,9 @@ from cpbackend.backend.engines.portable import Engine
 from cpbackend.backend.kernels.choice import for_cuda
 from cpbackend.backend.trees import tree_leaves
 from cpbackend.backend.types import Array, DType, Namespace, Tree
+
+#: A guard: of the device's memory, what a value in a block may claim. It is 16 copies in float64.
+_BYTES_FOR_A_VALUE = 128
 
 
 class CupyEngine(Engine):
@@ -44,6 +48,14 @@ class CupyEngine(Engine):
     def wait(self, tree: Tree) -> None:
         for leaf in tree_leaves(tree)[:1]:
             leaf.device.synchronize()
+
+    def block_width(self, shape: tuple[int, ...], copies: int = 1) -> int:
+        """A batch is cut as one problem would be, as far as the size of the device allows."""
+        least, most = super().block_width(shape, copies), super().block_width(shape[-2:], copies)
+        if least >= min(most, shape[-1]):
+            return least
+        room = self.xp.cuda.Device().mem_info[1] // (_BYTES_FOR_A_VALUE * copies)
+        return max(least, min(most, room // prod(shape[:-1])))
 
     def bridge_norms(self, Y: Array, fused: bool) -> Array:
         if kernels := for_cuda("bridge", Y):

@@ -37,7 +37,8 @@ def tv_denoise(
 
         ||Y - U||² / 2 + lam * sum_i ||U[i + 1] - U[i]|| / weights[i]
 
-    Under JAX it has reverse-mode gradients in ``Y``, ``lam`` and an array of ``weights``.
+    Under JAX and PyTorch it has reverse-mode gradients in ``Y``, ``lam`` and an array of
+    ``weights``. A second derivative raises an error.
 
     Parameters
     ----------
