@@ -32,11 +32,11 @@ def supports(*features: Feature) -> Callable[[Callable[P, R]], Callable[P, R]]:
         @wraps(function)
         def call(*args: P.args, **options: P.kwargs) -> R:
             array = _array_of(args[0] if args else options.get(first))
-            try:
-                with working_beside(array):
+            with working_beside(array):
+                try:
                     return function(*args, **options)
-            except MemoryError as error:
-                raise ran_out(error, function.__name__, _LESS) from None
+                except MemoryError as error:
+                    raise ran_out(error, function.__name__, _LESS) from None
 
         return call
 

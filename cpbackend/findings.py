@@ -104,16 +104,18 @@ class Findings:
         xp = namespace(points)
         with engine(points).scope(points):
             places = arange(1, self.n, points, points.dtype)
-        if points.ndim == 1 and points.shape[0] > 1:  # K can be of the order of n
-            ordered = xp.where(points > 0, points, self.n)
-            slot = xp.minimum(xp.searchsorted(ordered, places), points.shape[0] - 1)
-            return xp.take(ordered, slot) == places
-        return xp.any(points[..., None] == places, axis=-2)
+            if points.ndim == 1 and points.shape[0] > 1:  # K can be of the order of n
+                ordered = xp.where(points > 0, points, self.n)
+                slot = xp.minimum(xp.searchsorted(ordered, places), points.shape[0] - 1)
+                return xp.take(ordered, slot) == places
+            return xp.any(points[..., None] == places, axis=-2)
 
     @property
     def n_changes(self) -> Array:
         """The number of changes: ``(...)``."""
-        return namespace(self.valid).count_nonzero(self._changes.points > 0, axis=-1)
+        points = self._changes.points
+        with engine(points).scope(points):
+            return namespace(points).count_nonzero(points > 0, axis=-1)
 
     @property
     def labels(self) -> list[Any]:
@@ -144,7 +146,11 @@ class Findings:
     @property
     def pvalues(self) -> Array:
         """Each change's p-value, allowing for the search: ``(..., K)``."""
-        return self._used(self._changes.pvalues)
+        if (pvalues := self._changes.pvalues) is None:
+            return None
+        # An unused slot holds a number until it is read, or `jax_debug_nans` would stop on it.
+        with engine(pvalues).scope(pvalues):
+            return self._used(namespace(pvalues).where(self._changes.points > 0, pvalues, np.nan))
 
     @property
     def intervals(self) -> Array:

@@ -152,3 +152,13 @@ print(cpb.locate(lazy).changepoints, cpb.detect(lazy).changepoints)
     environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert printed == "[13] [13]\n"
+
+
+def test_detect_on_a_batch_and_on_masked_values(Y):
+    batch = np.stack([Y, Y[::-1]])
+    found = cpb.detect(da.from_array(batch, chunks=(1, 20, 250)))
+    assert found.changepoints.tolist() == [[13], [7]]
+    np.testing.assert_allclose(found.jumps, cpb.detect(batch).jumps, atol=1e-12)
+    masked = da.ma.masked_greater(da.from_array(Y, chunks=(20, 250)), 4)
+    found, expected = (cpb.detect(x, missing="skip") for x in (masked, np.where(Y > 4, np.nan, Y)))
+    np.testing.assert_allclose(found.jumps, expected.jumps, atol=1e-12)

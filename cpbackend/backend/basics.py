@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cpbackend.backend.engines.dispatch import engine, is_array
-from cpbackend.backend.trees import tree_leaves
+from cpbackend.backend.trees import tree_leaves, tree_map
 from cpbackend.backend.types import Array, Device, DType, Namespace, Tree
 
 
@@ -44,6 +44,11 @@ def from_host(host: np.ndarray, beside: Array) -> Array:
         if largest > np.finfo(np.float32).max:
             raise OverflowError(f"float32 cannot hold {largest:.3g}. Set JAX_ENABLE_X64=1.")
     return engine(beside).put(host, beside)
+
+
+def to_device(tree: Tree, beside: Array) -> Tree:
+    """A tree of host arrays on the device of ``beside``."""
+    return tree_map(lambda x: engine(beside).put(np.asarray(x), beside), tree)
 
 
 def unshared(x: Array) -> Array:

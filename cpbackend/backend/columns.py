@@ -43,6 +43,10 @@ class ColumnSource(ABC):
     def host_blocks(self) -> Iterator[np.ndarray]:
         """Do what `host_blocks` does for an array."""
 
+    def problem(self, index: tuple[int, ...]) -> "ColumnSource":
+        """One problem of a batch. Only a source that can hold a batch need say how."""
+        raise NotImplementedError
+
 
 def sweep(
     kernel: Kernel, Y: Array | ColumnSource, *args: Tree, merge: Merge = tree_add, **options: Any

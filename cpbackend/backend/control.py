@@ -73,7 +73,7 @@ def stop_gradient(tree: S) -> S:
     return engine(tree).stop_gradient(tree)
 
 
-def with_derivative(value: Array, function: Callable[..., Array], *args: Tree) -> Array:
+def with_derivative(value: R, function: Callable[..., R], *args: Tree) -> R:
     """``value``, which a search has found, with the derivatives of ``function(*args)``.
 
     ``function`` is called only under differentiation, so otherwise it costs nothing.

@@ -13,6 +13,7 @@ from cpbackend.backend.basics import (
     is_traced,
     like,
     namespace,
+    to_device,
     to_numpy,
     wide_float,
 )
@@ -84,7 +85,7 @@ def via_host(function: Callable[P, R]) -> Callable[P, R]:
         home, copies = tree_leaves(args)[0], tree_map(to_numpy, args)
         with working_beside(None):
             result = function(*copies, **options)
-        return tree_map(lambda x: engine(home).put(np.asarray(x), home), result)
+        return to_device(result, home)
 
     return call
 

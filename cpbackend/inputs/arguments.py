@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cpbackend.backend import is_array, is_traced, to_numpy
 from cpbackend.inputs.memory import OutOfMemoryError, in_bytes, usable_memory
 
 T = TypeVar("T")
@@ -17,6 +18,7 @@ _SMALL_BYTES = 2**25
 
 def integer(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
     """``value`` as an int from ``low`` to ``high``, inclusive."""
+    value = _on_host(value)
     try:
         if isinstance(value, bool | np.bool_):
             raise TypeError
@@ -33,6 +35,7 @@ def number(
     value: Any, name: str, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
 ) -> float:
     """``value`` as a finite float from ``low`` to ``high``, which ``strict`` excludes."""
+    value = _on_host(value)
     try:
         if isinstance(value, str | bytes | bool | np.bool_ | np.complexfloating):
             raise TypeError
@@ -46,6 +49,12 @@ def number(
         closing = ")" if strict or high == math.inf else "]"
         raise ValueError(f"{name} must be in {opening}{low:g}, {high:g}{closing}, not {real:g}.")
     return real
+
+
+def _on_host(value: Any) -> Any:
+    """A scalar of any array library, such as an entry of a result, as NumPy's."""
+    is_scalar = is_array(value) and value.ndim == 0 and not is_traced(value)
+    return to_numpy(value)[()] if is_scalar else value
 
 
 def choice(value: T, name: str, options: Collection[str]) -> T:

@@ -170,7 +170,7 @@ def as_panel(
                 f"Pass {name}.compute()."
             )
         is_1d = data.ndim == 1
-        data = DaskSource(data[:, None] if is_1d else data, name)
+        data = DaskSource(data[:, None] if is_1d else data, name, gaps=gaps)
 
     if isinstance(data, Summary):
         if needs != "summary":
@@ -224,7 +224,7 @@ def as_floating(data: Any, name: str) -> Array:
         remedy = f"Pass cpbackend.stream({name}), which converts it in blocks."
         require_memory(data.size * bits / 8, f"{name}, as floats,", remedy)
     if _bits(data) >= bits and not is_traced(data):
-        require_no_loss(to_numpy(data), np.dtype(f"float{bits}"), name)
+        require_no_loss(data, np.dtype(f"float{bits}"), name)
     return xp.astype(data, wide)
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from cpbackend.backend.workplace import free_device_memory
+
 _PROC, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 #: Taken for the size of a machine that does not tell it, as on Windows.
 _UNKNOWN_MACHINE = 64 * 10**9
@@ -19,7 +21,10 @@ def usable_memory() -> tuple[int, str]:
     """The bytes left to this process under its tightest limit, and what sets that limit.
 
     What other processes hold is not counted, so that the same job always gets the same answer.
+    Inside a call on a GPU it is what that has free.
     """
+    if (free := free_device_memory()) is not None:
+        return free, "on the GPU"
     held = _held()
     resident = held.get("RssAnon", 0)
     room = [(_machine() - resident, "on this machine")]

@@ -1,4 +1,7 @@
-"""Measures of a series that outliers, steps and gaps do not upset. Each column stands alone."""
+"""Measures of a series that outliers, steps and gaps do not upset. Each column stands alone.
+
+``backend/kernels/cuda/cleaning.cu`` repeats those for complete data, constants and all.
+"""
 
 from typing import NamedTuple
 

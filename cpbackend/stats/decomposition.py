@@ -3,7 +3,17 @@
 from functools import partial
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, compiled, cond, namespace, pad, widen
+from cpbackend.backend import (
+    Array,
+    arange,
+    astype,
+    compiled,
+    cond,
+    namespace,
+    needs_scratch,
+    pad,
+    widen,
+)
 from cpbackend.backend.tiles import in_tiles
 from cpbackend.stats.cleaning import GROSS, bridged, noisiness, rough_pattern, running_median
 from cpbackend.stats.projection import Projector, projected
@@ -41,6 +51,7 @@ class Parts(NamedTuple):
     completed: Array
 
 
+@needs_scratch(copies=12)
 def effects_of(block: Array, model: Model, slots: Array, *, gaps: bool) -> Effects:
     """The effects of the changes in the given ``slots``."""
     xp = namespace(block)

@@ -7,8 +7,7 @@ import pytest
 
 import cpbackend as cpb
 from bench.calls import CALLS, steps
-from cpbackend.backend.engines import cupy_engine
-from cpbackend.backend.engines.portable import Engine
+from cpbackend.backend.engines.cupy_engine import CupyEngine
 from cpbackend.capabilities import SUPPORTED
 
 pytestmark = pytest.mark.backends("cupy")
@@ -36,6 +35,17 @@ def test_cusum_moves_little_and_fills_the_device(xp, meter, shape, order):
     if shape[1] > 20:  # or the float64 arrays of one value to a row would count for much
         assert Y.nbytes <= counts.traffic <= counts.sector_traffic <= 2.5 * Y.nbytes
         assert counts.scratch <= 0.1 * Y.nbytes
+
+
+@pytest.mark.parametrize(("order", "d"), [("C", WIDE[1]), ("F", 20_000)])
+def test_detect_moves_little_in_all_its_passes(xp, meter, order, d):
+    Y = xp.module.asarray(panel((100, d)), order=order)
+    with meter.metered(traffic=True) as counts:
+        found = cpb.detect(Y)
+    xp.assert_equal(found.changepoints, [33, 66])
+    assert max(counts.traffic, counts.sector_traffic) <= 12 * Y.nbytes
+    assert counts.scratch <= 2 * Y.nbytes
+    assert counts.blocks["standardize"][0] >= 500
 
 
 def test_the_meter_sees_what_uncoalesced_and_unfused_code_moves(xp, meter, monkeypatch):
@@ -84,10 +94,15 @@ def test_a_repeated_row_costs_the_wide_lasso_no_more_memory(xp, meter):
     ],
 )
 def test_a_batch_runs_as_a_batch(xp, rng, meter, monkeypatch, name, d):
-    # The wide problems take as much of a block, and of the device, as at 100 x 200,000.
-    scale = np.prod(WIDE) // (60 * 300)
-    monkeypatch.setattr(Engine, "block_size", Engine.block_size // scale)
-    monkeypatch.setattr(cupy_engine, "_BYTES_FOR_A_VALUE", cupy_engine._BYTES_FOR_A_VALUE * scale)
+    # The wide problems are cut into as many blocks as at 100 x 200,000.
+    scale, width = np.prod(WIDE) // (60 * 300), CupyEngine.block_width
+    monkeypatch.setattr(
+        CupyEngine,
+        "block_width",
+        lambda self, shape, copies: width(self, (*shape[:-1], scale * shape[-1]), copies) // scale,
+    )
+    if d == 300:
+        monkeypatch.setattr("cpbackend.methods.detect.batches._HOST_SHARE", np.inf)
     call, launches = CALLS[name], []
     batch = np.stack([call.data(rng, 60, d) for _ in range(16)]).astype(np.float32)
     batch = batch[..., None] if name == "ls_tv" else batch

@@ -48,7 +48,6 @@ def test_nvrtc_compiles_it_with_no_warning_and_no_spill(file, dtype, architectur
     assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
     assert "warning" not in log
     assert log.count(" 0 bytes spill stores") == source.count("\nKERNEL ")
-    assert "atomic" not in source
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

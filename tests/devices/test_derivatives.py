@@ -16,7 +16,7 @@ pytestmark = pytest.mark.backends("jax64", "torch")
 DIFFERENTIABLE = {
     "summarize": ("gram",),
     "locate": ("statistic",),
-    "detect": ("jumps",),
+    "detect": ("jumps", "levels", "slope_changes"),
     "segment": ("rss",),
     "group_fused_lars": ("rss",),
     "ls_tv": ("rss",),

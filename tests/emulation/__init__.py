@@ -3,7 +3,7 @@
 ``driver``     stands in for CUDA's runtime and driver: device memory is a range of host memory
 ``compiler``   builds each kernel, CuPy's own and ours, with g++ against ``cuda.h``
 ``grid.cpp``   runs a kernel's threads in turn, and counts what they load and store
-``libraries``  NumPy in place of cuBLAS, cuSOLVER and Thrust
+``libraries``  NumPy in place of cuBLAS, cuSOLVER, cuFFT and Thrust
 ``meter``      the counts
 
 It shows what is computed, launched, moved and allocated. It shows nothing of speed, of a GPU's own

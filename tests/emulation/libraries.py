@@ -16,7 +16,7 @@ _FLOATS = {0: np.float32, 1: np.float64}
 
 def _at(address, dtype, shape, strides=None):
     """Device memory as a NumPy array."""
-    first = np.frombuffer((ctypes.c_char * 8).from_address(address), dtype)
+    first = np.frombuffer((ctypes.c_char * 16).from_address(address), dtype)
     return as_strided(first, shape, strides or np.empty(shape, dtype).strides)
 
 
@@ -96,7 +96,7 @@ def _argsort(dtype, order, data, keys, shape, descending=False):
 
 
 def _factorise(function, *arrays, **options):
-    """A function of `numpy.linalg`. Like cuSOLVER, it works in a copy of its input."""
+    """A function of NumPy's. Like cuSOLVER, it works in a copy of its input."""
     import cupy
 
     def on_device(host):
@@ -119,5 +119,6 @@ def install():
     cublas = _cublas()
     cupy_backends.cuda.libs.cublas = sys.modules[cublas.__name__] = cublas
     thrust.sort, thrust.argsort = _sort, _argsort
+    cupy.fft.rfft = partial(_factorise, np.fft.rfft)
     for name in ("eigh", "eigvalsh", "cholesky", "inv", "qr", "solve", "svd"):
         setattr(cupy.linalg, name, partial(_factorise, getattr(np.linalg, name)))

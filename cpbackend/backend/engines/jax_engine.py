@@ -126,17 +126,19 @@ class JaxEngine(Engine):
         return lax.stop_gradient(tree)
 
     def with_derivative(
-        self, value: Array, function: Callable[..., Array], args: Sequence[Tree]
-    ) -> Array:
+        self, value: Tree, function: Callable[..., Tree], args: Sequence[Tree]
+    ) -> Tree:
         @jax.custom_jvp
-        def attached(value: Array, args: Tree) -> Array:
+        def attached(value: Tree, args: Tree) -> Tree:
             return value
 
         @attached.defjvp
         @own_settings()
-        def _(primals: tuple[Array, Tree], tangents: tuple[Array, Tree]) -> tuple[Array, Array]:
+        def _(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
             slope = jax.jvp(function, primals[1], tangents[1])[1]
-            return attached(*primals), slope.astype(primals[0].dtype)
+            return attached(*primals), jax.tree.map(
+                lambda s, x: s.astype(x.dtype), slope, primals[0]
+            )
 
         return attached(value, tuple(args))
 

@@ -184,8 +184,8 @@ class Engine:
         return tree
 
     def with_derivative(
-        self, value: Array, function: Callable[..., Array], args: Sequence[Tree]
-    ) -> Array:
+        self, value: Tree, function: Callable[..., Tree], args: Sequence[Tree]
+    ) -> Tree:
         return value
 
     def custom_gradient(

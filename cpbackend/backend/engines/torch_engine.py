@@ -91,21 +91,21 @@ class TorchEngine(Engine):
         return tree_map(lambda x: x.detach() if torch.is_tensor(x) else x, tree)
 
     def with_derivative(
-        self, value: Array, function: Callable[..., Array], args: Sequence[Tree]
-    ) -> Array:
+        self, value: Tree, function: Callable[..., Tree], args: Sequence[Tree]
+    ) -> Tree:
         layout = tree_map(lambda _: 0, args)
 
-        def rule(inputs: Sequence[Array], cotangent: Array) -> list[Array]:
+        def rule(inputs: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
             goes_on = torch.is_grad_enabled()
-            with torch.enable_grad(), self.scope(cotangent):
+            with torch.enable_grad(), self.scope(cotangents[0]):
                 own = [x.view_as(x) for x in inputs]  # one input may be a function of another
-                again = function(*_refilled(layout, own)).to(cotangent.dtype)
+                again = tree_leaves(function(*_refilled(layout, own)))
                 wanted = [x for x in own if x.requires_grad]
                 options = {"create_graph": goes_on, "materialize_grads": True}
-                found = iter(torch.autograd.grad(again, wanted, cotangent, **options))
+                found = iter(torch.autograd.grad(again, wanted, cotangents, **options))
             return [next(found) if x.requires_grad else None for x in own]
 
-        return _Attached.apply(rule, value.detach(), *tree_leaves(args))
+        return _refilled(value, _Attached.apply(rule, tree_leaves(value), *tree_leaves(args)))
 
     def custom_gradient(
         self,
@@ -129,17 +129,17 @@ class TorchEngine(Engine):
 
 
 class _Attached(torch.autograd.Function):
-    """Ties ``value`` to ``inputs`` by a rule that autograd can itself differentiate."""
+    """Ties ``outputs`` to ``inputs`` by a rule that autograd can itself differentiate."""
 
     @staticmethod
-    def forward(ctx: Any, rule: Any, value: Array, *inputs: Array) -> Array:
+    def forward(ctx: Any, rule: Any, outputs: Tree, *inputs: Array) -> tuple[Array, ...]:
         ctx.rule = rule
         ctx.save_for_backward(*inputs)
-        return value.detach()
+        return tuple(x.detach() for x in outputs)
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Array) -> tuple[Array, ...]:
-        return None, None, *ctx.rule(ctx.saved_tensors, cotangent)
+    def backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
+        return None, None, *ctx.rule(ctx.saved_tensors, cotangents)
 
 
 class _Rule(torch.autograd.Function):

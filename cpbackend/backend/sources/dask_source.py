@@ -26,7 +26,8 @@ _FAN_IN = 8
 class DaskSource(ColumnSource):
     """A Dask array, ``(..., n, d)``, on whichever scheduler is in force."""
 
-    def __init__(self, array: Any, name: str) -> None:
+    def __init__(self, array: Any, name: str, *, gaps: bool = False) -> None:
+        """With ``gaps``, masked values are NaN."""
         if any(isnan(size) for size in array.shape):
             raise ValueError(f"{name} has unknown chunk sizes. Call {name}.compute_chunk_sizes().")
         self.shape, self._array, self._name = tuple(array.shape), array, name
@@ -35,11 +36,15 @@ class DaskSource(ColumnSource):
         self._dtype = float_for(real, np.dtype(np.float64))
         empty = np.empty(0, self._dtype)
         self.prototype = engine(meta).put(empty, meta) if is_array(meta) else empty
+        self._gaps = gaps
         self._fingerprint: int | None = None
+
+    def problem(self, index: tuple[int, ...]) -> ColumnSource:
+        return DaskSource(self._array[index], self._name, gaps=self._gaps)
 
     def sweep(self, kernel: Kernel, args: Sequence[Tree], merge: Merge) -> tuple[Tree, Tree]:
         array = _whole_in_time(self._array)
-        job = _Job(kernel, args, merge, self._dtype, self._name)
+        job = _Job(kernel, args, merge, self._dtype, self._name, self._gaps)
         # As a blockwise step, the reduction fuses with the tasks that read or make its chunk, and
         # depends on nothing else that could draw it to another worker.
         meta = np.empty((0,) * array.ndim, object)
@@ -59,7 +64,9 @@ class DaskSource(ColumnSource):
     def host_blocks(self) -> Iterator[np.ndarray]:
         array = _whole_in_time(self._array)
         for start, stop in pairwise(sorted({0, *accumulate(array.chunks[1])})):
-            yield to_numpy(array[:, start:stop].compute())
+            block = array[:, start:stop].compute()
+            is_masked = isinstance(block, np.ma.MaskedArray)
+            yield block.astype(self._dtype).filled(np.nan) if is_masked else to_numpy(block)
 
 
 @dataclass(frozen=True)
@@ -69,6 +76,7 @@ class _Job:
     merge: Merge
     dtype: np.dtype
     name: str
+    gaps: bool
 
 
 class _Part(NamedTuple):
@@ -103,6 +111,8 @@ def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> np.ndarray:
         return _boxed(None, len(shape))
     runner = engine(chunk)
     with single_threaded(), runner.scope(chunk):
+        if job.gaps and isinstance(chunk, np.ma.MaskedArray):
+            chunk = np.where(np.ma.getmaskarray(chunk), np.nan, chunk.data)
         if isinstance(chunk, np.ndarray) or not is_array(chunk):
             chunk = rounded(host_array(chunk, job.name), job.dtype, job.name, first_panel=start)
             mark = fingerprint(chunk)

@@ -9,8 +9,9 @@ from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number, require_memory
 from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import as_panel
+from cpbackend.methods.detect.batches import analysed
 from cpbackend.methods.detect.flat.search import slot_count
-from cpbackend.methods.detect.passes import MIN_ROWS, Options, analysed
+from cpbackend.methods.detect.passes import MIN_ROWS, Options
 from cpbackend.result import Segmentation, segmentation
 
 #: The least memory that a search was seen to hold, for each value of the reduced panel.

@@ -1,6 +1,7 @@
 """One pass over the columns, which keeps all that the search needs of them."""
 
 from functools import lru_cache
+from types import ModuleType
 from typing import NamedTuple
 
 from cpbackend.backend import (
@@ -10,9 +11,12 @@ from cpbackend.backend import (
     astype,
     compiled,
     full,
+    kernel_choice,
     like,
     namespace,
+    needs_scratch,
     pad,
+    prefix_sum,
     sweep,
     widen,
 )
@@ -57,10 +61,13 @@ def digest(
 
     Gaps are filled from the ``model``, if there is one.
     """
-    n, d, wide = season.waves.shape[0], Y.shape[1], prefers_gram(Y)
+    n, d, wide = season.waves.shape[0], Y.shape[-1], prefers_gram(Y)
     followed = 0 if d == 1 else min(d, SUSPECTS)
-    options = {"gaps": gaps, "wide": wide, "followed": followed}
-    tally, columns = sweep(_tally, Y, rows, season, model, merge=_merge, **options)
+    options = {"wide": wide, "followed": followed}
+    if rows is None and not (gaps or season.lag) and fused_kernels(Y):
+        tally, columns = sweep(_fused_tally, Y, merge=_merge, **options)
+    else:
+        tally, columns = sweep(_tally, Y, rows, season, model, merge=_merge, gaps=gaps, **options)
     xp = namespace(tally.counts)
     eps = float(xp.finfo(tally.suspects.dtype).eps)
     if wide:
@@ -68,14 +75,20 @@ def digest(
         rounding = 8 * eps * xp.linalg.trace(tally.gram) / n
     else:
         values = widen(columns)
-        values = values - xp.mean(values, axis=0)
+        values = values - xp.mean(values, axis=-2, keepdims=True)
         # Running sums reach n times the values, so the mean of a short window errs by as much.
         blur = 4 * eps + n * float(xp.finfo(values.dtype).eps)
-        rounding = blur**2 * xp.sum(values * values) / n
+        rounding = blur**2 * xp.sum(values * values, axis=(-2, -1)) / n
     gross, seen = xp.unstack(tally.rows)
     share = gross / xp.maximum(seen, 1.0)
     active, panels = xp.unstack(tally.counts)
     return Digest(values, widen(tally.suspects), share, seen, active, panels, rounding)
+
+
+def fused_kernels(Y: Array | ColumnSource) -> ModuleType | None:
+    """The CUDA kernels for complete series with no season. With them, `digest` takes a batch."""
+    kernels = kernel_choice.for_cuda("cleaning", Y.prototype if isinstance(Y, ColumnSource) else Y)
+    return kernels if kernels and kernels.suits(Y.shape) else None
 
 
 @compiled
@@ -87,10 +100,12 @@ def _factor(gram: Array) -> Array:
     xp = namespace(gram)
     lengths = xp.sqrt(xp.linalg.diagonal(gram))
     scale = xp.where(lengths > 0, lengths, 1.0)
-    values = running_sums(lengths[:, None] * gram_factor(gram / scale / scale[:, None]))
-    return values - xp.mean(values, axis=0)
+    steps = lengths[..., None] * gram_factor(gram / scale[..., None, :] / scale[..., None])
+    values = pad(prefix_sum(steps), 1, axis=-2)
+    return values - xp.mean(values, axis=-2, keepdims=True)
 
 
+@needs_scratch(copies=12)
 def _tally(
     block: Array,
     rows: Array | None,
@@ -125,12 +140,30 @@ def _tally(
     return _Tally(gram, suspects, scores, by_row, counts), None if wide else values
 
 
+def _fused_tally(block: Array, *, wide: bool, followed: int) -> tuple[_Tally, Array]:
+    """`_tally` by ``backend/kernels/cuda/cleaning.cu``, which must follow any change to it."""
+    xp, (*batch, n, width) = namespace(block), block.shape
+    kernels = kernel_choice.for_cuda("cleaning", block)
+    assert kernels is not None
+    out, gross, scores, active = kernels.standardized(block, _screen(n), differenced=wide)
+    gram = widen(out @ out.mT) if wide else None
+    suspects, scores = _strongest(block if wide else out, scores, followed)
+    if wide:  # only their steps were kept
+        suspects = kernels.standardized(suspects, _screen(n), differenced=False)[0]
+    short = followed - scores.shape[-1]
+    gross = widen(gross)
+    counts = xp.stack([xp.sum(widen(active), axis=-1), full(tuple(batch), width, gross)])
+    by_row = xp.stack([gross, xp.full_like(gross, width)])
+    tally = _Tally(gram, pad(suspects, 0, short), pad(scores, 0, short), by_row, counts)
+    return tally, None if wide else out
+
+
 def _merge(a: _Tally, b: _Tally) -> _Tally:
     xp = namespace(a.scores)
     suspects, scores = _strongest(
-        xp.concat([a.suspects, b.suspects], axis=1),
-        xp.concat([a.scores, b.scores]),
-        a.scores.shape[0],
+        xp.concat([a.suspects, b.suspects], axis=-1),
+        xp.concat([a.scores, b.scores], axis=-1),
+        a.scores.shape[-1],
     )
     gram = None if a.gram is None else a.gram + b.gram
     return _Tally(gram, suspects, scores, a.rows + b.rows, a.counts + b.counts)
@@ -138,8 +171,9 @@ def _merge(a: _Tally, b: _Tally) -> _Tally:
 
 def _strongest(values: Array, scores: Array, count: int) -> tuple[Array, Array]:
     xp = namespace(values)
-    order = xp.argsort(-scores)[:count]
-    return xp.take(values, order, axis=1), xp.take(scores, order)
+    order = xp.argsort(-scores, axis=-1)[..., :count]
+    chosen = xp.take_along_axis(values, order[..., None, :], axis=-1)
+    return chosen, xp.take_along_axis(scores, order, axis=-1)
 
 
 def _suspicion(values: Array, steps: Array) -> Array:

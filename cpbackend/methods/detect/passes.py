@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 from cpbackend.backend import (
@@ -11,18 +10,14 @@ from cpbackend.backend import (
     arange,
     astype,
     cond,
-    each_problem,
     fori_loop,
     full,
     is_traced,
     like,
-    map_columns,
     namespace,
-    pad,
     replaced,
     stop_gradient,
     to_numpy,
-    tree_map,
 )
 from cpbackend.backend.small import on_host_if_small
 from cpbackend.findings import BEND, NO_CHANGE, STEP, Background, Changes, Flag
@@ -32,9 +27,10 @@ from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.background import Answer, answer, no_answer
 from cpbackend.methods.detect.caveats import flags_of
 from cpbackend.methods.detect.digest import Digest, digest
+from cpbackend.methods.detect.effects import Plan, with_effects
 from cpbackend.methods.detect.empty_rows import observed_rows, on_all_rows
 from cpbackend.methods.detect.periods import choose_cycles
-from cpbackend.stats.decomposition import Model, effects_of, protected_rows
+from cpbackend.stats.decomposition import Model, protected_rows
 from cpbackend.stats.seasons import Cycles, Season
 
 MIN_ROWS = 6
@@ -61,47 +57,36 @@ class Analysis(NamedTuple):
     witness: Array  #: not finite if the input was not
 
 
-def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
-    """The analysis of every problem in a panel, and which of them are valid."""
-    values: Array = panel.values
-    values = values if isinstance(values, ColumnSource) else stop_gradient(values)
-    one = partial(_analysis, panel=panel, options=options)
-    if not panel.batch or is_traced(values):
-        found = each_problem(one, panel.batch, values)
-    else:  # each may have its own periods
-        found = _stacked([one(values[(*i, ...)]) for i in product(*map(range, panel.batch))], panel)
-    return found, panel.check(found.witness)
+def analysis_of(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
+    """The analysis of one problem of ``panel``."""
+    data = Y if isinstance(Y, ColumnSource) else stop_gradient(Y)
+    beside = Y.prototype if isinstance(Y, ColumnSource) else data
+    reduced = digest(data, None, placed_season(options.clock, (), beside), None, gaps=panel.gaps)
+    found, plan = explained(data, reduced, panel, options)
+    return found._replace(changes=with_effects(found.changes, Y, [plan]))
 
 
-def _analysis(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
-    clock, beside = options.clock, panel.prototype
-    reduced = digest(Y, None, placed_season(clock, (), beside), None, gaps=panel.gaps)
-    gaps, rows = panel.gaps, None
+def explained(
+    Y: Array | ColumnSource, reduced: Digest, panel: Panel, options: Options
+) -> tuple[Analysis, Plan]:
+    """All but the last pass, given the first. The results are where ``reduced`` is."""
+    clock, gaps, rows = options.clock, panel.gaps, None
     if not is_traced(reduced):
         panel.check(reduced.rounding[(None,) * len(panel.batch)])
         gaps, rows = observed_rows(reduced, least=max(MIN_ROWS, 2 * options.min_size))
     needed = like(options.needed, reduced.rounding)
     found, cycles, leaves_cycle = _searched(Y, reduced, rows, needed, options, gaps)
     if rows is not None:
-        found = on_all_rows(found, placed(rows, beside), n=panel.n)
+        found = on_all_rows(found, placed(rows, needed), n=panel.n)
 
-    season, ticks = placed_season(clock, cycles, beside), placed(clock.ticks, beside)
+    season, ticks = placed_season(clock, cycles, needed), placed(clock.ticks, needed)
     model, background = _model(found, season, ticks), _background(found)
     changes, slots, curve, is_cut = _report(found, needed, slots=_slots(found, options.slots))
-    effects = map_columns(effects_of, Y, model, slots, gaps=gaps)
-    xp, used = namespace(curve), (changes.points > 0)[:, None]
-    total = xp.sum(effects.gains, axis=1, keepdims=True)
-    changes = replaced(
-        changes,
-        contributions=xp.where(used, effects.gains / xp.where(total > 0, total, 1.0), 0.0),
-        jumps=xp.where(used, effects.jumps, 0.0),
-        levels=xp.where(used, effects.levels, 0.0),
-        slope_changes=xp.where(used, effects.slope_changes, 0.0),
-    )
     flags = flags_of(found, background.outliers, is_cut, leaves_cycle, clock)
     if model.projector is None and not panel.batch:
         background = replaced(background, spectrum=None)
-    return Analysis(changes, replaced(background, cycles=(cycles,)), curve, flags, reduced.rounding)
+    background = replaced(background, cycles=(cycles,))
+    return Analysis(changes, background, curve, flags, reduced.rounding), Plan(model, slots, gaps)
 
 
 def _searched(
@@ -188,31 +173,10 @@ def _report(found: Answer, needed: Array, *, slots: int) -> tuple[Changes, Array
 
     changes = Changes(
         reported(verdict.points, NO_CHANGE),
-        pvalues=reported(pvalues(verdict.evidence), xp.nan),
+        pvalues=reported(pvalues(verdict.evidence), 1.0),
         intervals=reported(verdict.intervals, NO_CHANGE),
         kinds=reported(_kinds(found), 0),
     )
     curve = verdict.curve  # past 20, the p-value is exp(-evidence) to rounding
     curve = xp.where(curve > 20, curve, xp.abs(xp.log(pvalues(curve)))) / math.log(10)
     return changes, order, curve, xp.count_nonzero(passed) > slots
-
-
-def _stacked(found: list[Analysis], panel: Panel) -> Analysis:
-    xp, slots = namespace(found[0].curve), max(one.changes.points.shape[0] for one in found)
-    blanks = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": xp.nan}
-    cycles = tuple(one.background.cycles[0] for one in found)
-
-    def padded(one: Analysis) -> Analysis:
-        fields = {
-            name: pad(x, 0, slots - x.shape[0], axis=0, value=blanks.get(name, 0))
-            for name, x in vars(one.changes).items()
-            if x is not None
-        }
-        return one._replace(
-            changes=Changes(**fields), background=replaced(one.background, cycles=cycles)
-        )
-
-    def stack(*leaves: Array) -> Array:
-        return xp.reshape(xp.stack(leaves), (*panel.batch, *leaves[0].shape))
-
-    return tree_map(stack, *map(padded, found))

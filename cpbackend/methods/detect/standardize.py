@@ -1,4 +1,7 @@
-"""Series in units of their own noise, with seasons out, outliers clipped and gaps filled."""
+"""Series in units of their own noise, with seasons out, outliers clipped and gaps filled.
+
+``backend/kernels/cuda/cleaning.cu`` repeats this for complete data with no season.
+"""
 
 import math
 from functools import partial

@@ -23,7 +23,7 @@ from cpbackend.backend import (
     tree_map,
     zeros,
 )
-from cpbackend.backend.small import on_host_if_small
+from cpbackend.backend.small import on_host_if_small, sequential
 from cpbackend.backend.threads import single_threaded
 from cpbackend.methods.segment.dense import dense_path
 from cpbackend.methods.segment.models import Cost, Mean
@@ -93,7 +93,7 @@ def exact_path(Y: Source, goal: Goal) -> Answer:
         return _without_gains(_one_change(series, gains, **options), gains), setting
     # Pruning leaves many small steps, which the host does best.
     is_pruned = goal.n_changes is None or prunes_functionally(d, goal)
-    search = (on_host_if_small if is_pruned else compiled)(_by_tiles)
+    search = sequential(axes=2)(on_host_if_small(_by_tiles)) if is_pruned else compiled(_by_tiles)
     return _without_gains(search(series, gains, setting.penalty, **options), gains), setting
 
 
@@ -133,15 +133,18 @@ def _in_slices(solve: Callable[[Array], Answer], Y: Array, depth: int) -> Answer
 
 def _by_table(Y: Source, *, goal: Goal) -> Answer:
     costs, added, setting = stop_gradient(as_table(Y, goal))
-    path = dense_path(costs, added, setting.penalty, count=goal.n_changes, min_size=goal.min_size)
-    return path, setting
+    return _searched(costs, added, setting, goal), setting
 
 
 def _by_one_tile(Y: Array, *, goal: Goal) -> Answer:
     series, _, setting = as_series(Y, goal)
-    costs = _tile_costs(series, cost=goal.cost)
-    path = dense_path(costs, None, setting.penalty, count=goal.n_changes, min_size=goal.min_size)
-    return path, setting
+    return _searched(_tile_costs(series, cost=goal.cost), None, setting, goal), setting
+
+
+def _searched(costs: Array, added: Array | None, setting: Setting, goal: Goal) -> Path:
+    """At a penalty the search takes a step for each row, and otherwise one for each change."""
+    search = sequential(axes=2)(dense_path) if goal.n_changes is None else dense_path
+    return search(costs, added, setting.penalty, count=goal.n_changes, min_size=goal.min_size)
 
 
 @compiled

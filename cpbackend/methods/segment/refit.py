@@ -16,9 +16,9 @@ from cpbackend.backend import (
     pad,
     scan,
     tree_map,
+    with_derivative,
     zeros,
 )
-from cpbackend.backend.derivatives import with_derivative
 from cpbackend.methods.segment.models.cost import Summed, Sums
 from cpbackend.methods.segment.posing import Goal, Source, as_series, as_table
 from cpbackend.solvers.bellman import Path, total_cost

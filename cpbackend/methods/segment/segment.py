@@ -92,8 +92,8 @@ def segment(
     Segmentation
         With the total cost as ``rss``, free of penalties and corrections for noise, and the flag
         ``blurred``. Given a count, it has the fits with 0, ..., ``n_changes`` changes as ``path``
-        and the flag ``surplus``. Given a penalty, it has its value as ``lam``. Under JAX,
-        ``rss`` has its derivatives in ``Y``, and ``lam`` counts as a constant.
+        and the flag ``surplus``. Given a penalty, it has its value as ``lam``. Only ``rss``
+        has its derivatives in ``Y``.
 
     Warns
     -----

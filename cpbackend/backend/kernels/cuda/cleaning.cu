@@ -1,0 +1,269 @@
+// The two passes of `detect` over complete series with no season. The portable functions that are
+// named in the comments state the mathematics and explain the constants.
+//
+// A block copies `width` whole columns, once, and then works on the copy: in shared memory if they
+// fit, and otherwise in a piece of `spill` that it uses again for its next columns.
+
+constexpr int CAPACITY = 18432 / sizeof(Real);
+constexpr Real GROSS = 6.0, WINSOR = 3.5, MEAN_BEND = 1.954, LESSER = 1.707, STEEPEST = 0.01;
+constexpr Real OUTLIER = 3.0, LONGEST_STEP = 300.0, GROWTH = 3.5;
+constexpr Real CALM = 1.4, STEP_VARIANCE = 3.0;
+constexpr int SHORTEST_SCREEN = 8;
+
+// Unlike CUDA's `min` and `max` these keep a NaN, by which bad input is noticed.
+template <class T> __device__ T lesser(T a, T b) { return a < b || a != a ? a : b; }
+template <class T> __device__ T greater(T a, T b) { return a > b || a != a ? a : b; }
+__device__ Real between(Real x, Real low, Real high) { return lesser(greater(x, low), high); }
+__device__ Real median_of(Real x, Real a, Real b) { return between(x, lesser(a, b), greater(a, b)); }
+
+__device__ bool any_in_block(bool holds) {
+  __shared__ bool any;
+  __syncthreads();
+  if (threadIdx.x == 0) any = false;
+  __syncthreads();
+  if (holds) any = true;
+  __syncthreads();
+  return any;
+}
+
+// The copy of one column, which THREADS / width threads share. All threads of the block must call
+// its loops together. Each loop waits for what was written before it.
+struct Column {
+  Real* values;
+  int n, width, pitch;
+
+  __device__ Real& operator[](int row) const { return values[row * pitch]; }
+  __device__ Real step(int i) const { return (*this)[i + 1] - (*this)[i]; }
+  __device__ Real bend(int i) const { return fabs(step(i + 1) - step(i)); }
+
+  template <class Work> __device__ void each(int count, Work work) const {
+    __syncthreads();
+    for (int i = threadIdx.x / width; i < count; i += THREADS / width) work(i);
+  }
+
+  // `term(0), ..., term(count - 1)` joined in a fixed order.
+  template <class Term> __device__ double join(int count, bool adds, Term term) const {
+    double mine = adds ? 0.0 : -1e308;
+    each(count, [&](int i) { mine = adds ? mine + term(i) : greater<double>(mine, term(i)); });
+    return with_others(mine, adds);
+  }
+  template <class Term> __device__ double sum(int count, Term term) const {
+    return join(count, true, term);
+  }
+  template <class Term> __device__ Real mean(int count, Term term) const {
+    return sum(count, term) / count;
+  }
+  template <class Term> __device__ Real largest(int count, Term term) const {
+    return join(count, false, term);
+  }
+
+  __device__ double with_others(double mine, bool adds) const {
+    __shared__ double parts[THREADS];
+    parts[threadIdx.x] = mine;
+    __syncthreads();
+    double all = adds ? 0.0 : mine;
+    for (int k = threadIdx.x & (width - 1); k < THREADS; k += width)
+      all = adds ? all + parts[k] : greater(all, parts[k]);
+    return all;
+  }
+
+  // Calls `use(i, term(0) + ... + term(i))` for every row.
+  template <class Term, class Use> __device__ void running_sums(Term term, Use use) const {
+    const int run = pieces(n, THREADS / width), first = threadIdx.x / width * run;
+    double total = 0;
+    __syncthreads();
+    for (int i = first; i < min(first + run, n); i++) total += term(i);
+    total = sums_down(total, width).before;
+    for (int i = first; i < min(first + run, n); i++) use(i, total += term(i));
+  }
+
+  // stats.cleaning.winsorised_mean
+  template <class Size> __device__ Real winsorised(int count, Size size, Real guess) const {
+    return mean(count, [&](int i) { return lesser(size(i), WINSOR * guess); });
+  }
+
+  // stats.cleaning.running_median
+  __device__ Real median(int i) const {
+    const auto inner = [&](int i) {
+      const Real a = (*this)[i - 2], b = (*this)[i - 1], c = (*this)[i + 1], d = (*this)[i + 2];
+      const Real low = greater(lesser(a, b), lesser(c, d));
+      return median_of((*this)[i], low, lesser(greater(a, b), greater(c, d)));
+    };
+    if (2 <= i && i < n - 2) return inner(i);
+    const Real edge = inner(i < 2 ? 2 : n - 3), next = inner(i < 2 ? 3 : n - 4);
+    return median_of((*this)[i], edge, edge + 2 * (edge - next));
+  }
+};
+
+struct Noise { Real units, slack, typical; };
+
+// stats.cleaning.noisiness
+__device__ Noise noisiness(const Column& x) {
+  const int n = x.n;
+  const auto size = [&](int i) { return fabs(x.step(i)); };
+  const auto bend = [&](int i) { return x.bend(i); };
+  const Real largest = x.largest(n - 1, size);
+  const bool is_still = 2 * x.sum(n - 1, [&](int i) { return x.step(i) != 0; }) <= n - 1;
+  Real typical = LESSER * x.mean(n - 5, [&](int i) { return lesser(bend(i + 3), bend(i)); });
+  for (int round = 0; round < 2; round++) typical = x.winsorised(n - 2, bend, typical);
+  const Real pace = x.mean(n - 3, [&](int i) { return lesser(size(i + 2), size(i)); });
+  Real units = is_still ? largest / 2 : greater(typical / MEAN_BEND, STEEPEST * pace);
+  units = (units == 0 ? largest / 2 : units) + 0 * largest;
+  return {units, 2 * greater<Real>(pace - units, 0), typical};
+}
+
+// standardize._elasticity
+__device__ Real elasticity(const Column& x, const Noise& noise) {
+  const int count = x.n - 2;
+  const auto level = [&](int i) { return fabs(x[i + 1] * 2 + x[i + 2] + x[i]); };
+  const auto size = [&](int i) { return lesser(x.bend(i), WINSOR * noise.typical); };
+  const auto inverse = [](Real mean) { return mean > 0 ? 1 / mean : 1; };
+  const Real per_level = inverse(x.mean(count, level)), per_size = inverse(x.mean(count, size));
+  double xy = 0, xx = 0, yy = 0;
+  x.each(count, [&](int i) {
+    const Real a = level(i) * per_level - 1, b = size(i) * per_size - 1;
+    xy += a * b, xx += a * a, yy += b * b;
+  });
+  const auto total = [&](double mine) { return __syncthreads(), x.with_others(mine, true); };
+  xy = total(xy), xx = total(xx), yy = total(yy);
+  const bool grows = xy > xx / 4 && xy * xy * count / 2 > GROWTH * GROWTH * xx * yy;
+  const double net = fabs(x.sum(x.n, [&](int i) { return x[i]; }));
+  const bool one_sided = net > 0.9 * x.sum(x.n, [&](int i) { return fabs(x[i]); });
+  return grows && one_sided ? (xy > 0.75 * xx ? 1 : 0.5) : 0;
+}
+
+// standardize._steadied
+__device__ void steady(const Column& x, Real power) {
+  const Real grain = -x.largest(x.n, [&](int i) { return x[i] != 0 ? -fabs(x[i]) : -1e308; });
+  const Real high = x.largest(x.n, [&](int i) { return x[i]; });
+  const Real low = -x.largest(x.n, [&](int i) { return -x[i]; });
+  const Real unit = low * high <= 0 ? grain : grain / LONGEST_STEP, shift = 0.375;
+  x.each(power > 0 ? x.n : 0, [&](int i) {
+    const Real ratio = fabs(x[i]) / unit;
+    const Real size = power == 1 ? log1p(ratio) : sqrt(ratio + shift) - sqrt(shift);
+    x[i] = x[i] < 0 ? -size : size;
+  });
+}
+
+// standardize._clipped. Integers add to the same total in any order.
+__device__ void clip(const Column& x, const Column& local, Noise noise, unsigned long long* gross) {
+  const Real units = noise.units == 0 ? 1 : noise.units, slack = noise.slack / units;
+  x.each(x.n, [&](int i) { local[i] = x.median(i); });
+  const auto level = [&](int i) { return (local[i] - local[0]) / units; };
+  bool is_long = false;
+  x.each(x.n, [&](int i) {
+    const Real offset = (x[i] - local[i]) / units;
+    if (fabs(offset) > GROSS + slack) atomicAdd(gross + i, 1ull);
+    x[i] = between(offset, -OUTLIER - slack, OUTLIER + slack);
+    is_long |= fabs(level(i)) > LONGEST_STEP / 2;
+  });
+  if (!any_in_block(is_long)) return x.each(x.n, [&](int i) { x[i] += level(i); });
+  x.running_sums(
+      [&](int i) { return i ? between(local.step(i - 1) / units, -LONGEST_STEP, LONGEST_STEP) : 0; },
+      [&](int i, Real level) { x[i] += level; });
+}
+
+// digest._suspicion. windows: (3, count).
+__device__ Real suspicion(const Column& x, const Column& sums, const int* windows, int count) {
+  const int n = x.n, lag = min(SHORTEST_SCREEN, n / 4), pairs = (n - lag + 1) / 2;
+  const double moment = x.sum(n, [&](int i) { return (i - (n - 1) / 2.0) * x[i]; });
+  const Real slope = moment / (n * (1.0 * n * n - 1) / 12);
+  x.running_sums([&](int i) { return x[i]; }, [&](int i, Real sum) { sums[i] = sum; });
+  Real plain = 0, detrended = 0;
+  x.each(count, [&](int k) {
+    const int start = windows[k], split = windows[count + k], stop = windows[2 * count + k];
+    const Real left = split - start, right = stop - split;
+    const Real before = sums[split - 1] - (start ? sums[start - 1] : 0);
+    const Real shift = (sums[stop - 1] - sums[split - 1]) / right - before / left;
+    const Real size = left * right / (left + right), rest = shift - slope * (left + right) / 2;
+    plain = greater(plain, size * shift * shift);
+    detrended = greater(detrended, size * rest * rest);
+  });
+  const auto best = [&](Real mine) { return __syncthreads(), x.with_others(mine, false); };
+  plain = best(plain), detrended = best(detrended);
+  const auto move = [&](int k) { return fabs(x[lag + 2 * k] - x[2 * k] - lag * slope); };
+  const Real wander = greater<Real>(x.winsorised(pairs, move, x.mean(pairs, move)) / CALM, 1);
+  const Real step = x.largest(n - 1, [&](int i) { return fabs(x.step(i)); });
+  const Real gain = lesser(plain, 4 * detrended) / (wander * wander * wander * wander);
+  return greater(gain, step * step / STEP_VARIANCE);
+}
+
+// Calls `work(x, spare, problem, column)` on copies of this block's columns. Those past the last
+// are zeros. `spill` is null, or has room for 2 * n * width values for each block.
+template <class Work>
+__device__ void each_column(const Panels& Y, Index problems, int width, Real* spill, Work work) {
+  __shared__ Real shared[2 * CAPACITY];
+  const int n = Y.n, pitch = spill ? width : width | 1;  // odd, to spread a column over the banks
+  Real* copy = spill ? spill + Index(blockIdx.x) * 2 * n * width : shared;
+  const int own = threadIdx.x & (width - 1);
+  const Column x{copy + own, n, width, pitch}, spare{copy + n * pitch + own, n, width, pitch};
+  const Index across = pieces(Y.d, width);
+  const bool down = Y.time_is_inner();
+  for (Index tile = blockIdx.x; tile < problems * across; tile += gridDim.x) {
+    const Index problem = tile / across, left = tile % across * width;
+    __syncthreads();
+    for (int k = threadIdx.x; k < n * width; k += THREADS) {
+      const int row = down ? k % n : k / width, column = down ? k / n : own;
+      copy[row * pitch + column] = left + column < Y.d ? Y(problem, row, left + column) : 0;
+    }
+    work(x, spare, problem, left + own);
+  }
+}
+
+// out: (problems, n - differenced, d), the standardised values or their steps. gross: (problems, n),
+// zero on entry. scores and active: (problems, d).
+KERNEL standardize(PANELS, Index problems, Index width, Real* spill, const int* windows, Index count,
+                   Index differenced, Real* out, unsigned long long* gross, Real* scores,
+                   Real* active) {
+  const auto work = [&](const Column& x, const Column& spare, Index problem, Index column) {
+    Noise noise = noisiness(x);
+    const Real power = elasticity(x, noise);
+    if (any_in_block(power > 0)) {
+      steady(x, power);
+      noise = noisiness(x);
+    }
+    clip(x, spare, noise, gross + problem * n);
+    const Index rows = n - differenced;
+    x.each(column < d ? rows : 0, [&](int i) {
+      out[(problem * rows + i) * d + column] = differenced ? x.step(i) : x[i];
+    });
+    const bool varies = x.sum(n, [&](int i) { return x[i] != 0; }) > 0;
+    const Real score = suspicion(x, spare, windows, count);
+    if (threadIdx.x < width && column < d)
+      scores[problem * d + column] = score, active[problem * d + column] = varies;
+  };
+  each_column(THE_PANELS, problems, width, spill, work);
+}
+
+// stats.decomposition.effects_of, for segments' means. windows: (problems, count, 3), empty in an
+// unused slot. marks: (problems, n), 1 for a shock and -1 for a protected row. The rest are
+// (problems, count, d).
+KERNEL mean_effects(PANELS, Index problems, Index width, Real* spill, const int* windows, Index count,
+                    const signed char* marks, Real* levels, Real* jumps, Real* gains) {
+  const auto work = [&](const Column& x, const Column& clean, Index problem, Index column) {
+    const Noise noise = noisiness(x);
+    x.each(n, [&](int i) {
+      const Real local = x.median(i);
+      const int mark = marks[problem * n + i];
+      const bool is_out = fabs(x[i] - local) > GROSS * noise.units + noise.slack;
+      clean[i] = mark > 0 || (is_out && mark == 0) ? local : x[i];
+    });
+    const auto mean = [&](int start, int stop) {
+      return x.sum(stop - start, [&](int i) { return clean[start + i] - clean[0]; }) / (stop - start);
+    };
+    for (Index slot = problem * count; slot < (problem + 1) * count; slot++) {
+      const int start = windows[3 * slot], split = windows[3 * slot + 1], stop = windows[3 * slot + 2];
+      double level = 0, jump = 0, gain = 0;
+      if (split < stop) {
+        level = mean(start, split), jump = mean(split, stop) - level, level += clean[0];
+        const double size = jump / (noise.units > 0 ? noise.units : 1);
+        gain = 1.0 * (split - start) * (stop - split) / (stop - start) * size * size;
+      }
+      if (threadIdx.x < width && column < d) {
+        const Index place = slot * d + column;
+        levels[place] = level, jumps[place] = jump, gains[place] = gain;
+      }
+    }
+  };
+  each_column(THE_PANELS, problems, width, spill, work);
+}

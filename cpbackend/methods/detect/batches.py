@@ -1,0 +1,94 @@
+"""The problems of a batch, each of which has periods and passes of its own, and where they run."""
+
+from functools import partial
+from itertools import product
+from operator import itemgetter
+
+from cpbackend.backend import (
+    Array,
+    ColumnSource,
+    each_problem,
+    is_traced,
+    namespace,
+    pad,
+    replaced,
+    to_device,
+    to_numpy,
+    tree_map,
+)
+from cpbackend.backend.small import suits_host, via_host
+from cpbackend.backend.sources.remote import Remote
+from cpbackend.backend.workplace import working_beside
+from cpbackend.findings import NO_CHANGE, Changes
+from cpbackend.fits import placed_season
+from cpbackend.inputs.gate import Panel
+from cpbackend.methods.detect.digest import digest, fused_kernels
+from cpbackend.methods.detect.effects import with_effects
+from cpbackend.methods.detect.passes import Analysis, Options, analysis_of, explained
+
+#: A problem this many times smaller than the host takes goes there whole: NumPy is through its
+#: passes in about the time that their several hundred launches would take.
+_HOST_SHARE = 16
+
+
+def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
+    """The analysis of every problem in a panel, and which of them are valid."""
+    Y, n, d = panel.values, panel.n, panel.d
+    one_by_one = partial(_one_by_one, panel=panel, options=options)
+    if isinstance(Y, ColumnSource):
+        found = one_by_one(Y)
+    elif is_traced(Y):
+        found = each_problem(partial(analysis_of, panel=panel, options=options), panel.batch, Y)
+    elif suits_host(Y, _HOST_SHARE * n * d):
+        found = via_host(one_by_one)(Y)
+    elif suits_host(Y, n * min(n, d)) and fused_kernels(Y) and not panel.gaps:
+        found = _together(Y, panel, options)
+    else:
+        found = one_by_one(Y)
+    return found, panel.check(found.witness)
+
+
+def _one_by_one(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
+    if not panel.batch:
+        return analysis_of(Y, panel=panel, options=options)
+    problem = Y.problem if isinstance(Y, ColumnSource) else lambda index: Y[(*index, ...)]
+    found = [analysis_of(problem(i), panel=panel, options=options) for i in _indices(panel)]
+    return _stacked(found, panel)
+
+
+def _together(Y: Array, panel: Panel, options: Options) -> Analysis:
+    """One first pass and one last pass for all problems, and between them the host."""
+    first = digest(Y, None, placed_season(options.clock, (), Y), None, gaps=False)
+    first = tree_map(to_numpy, first)
+    with working_beside(None):
+        each = [
+            explained(Remote(Y[index]), tree_map(itemgetter((*index, ...)), first), panel, options)
+            for index in _indices(panel)
+        ]
+    found = to_device(_stacked([analysis for analysis, _ in each], panel), Y)
+    return found._replace(changes=with_effects(found.changes, Y, [plan for _, plan in each]))
+
+
+def _indices(panel: Panel) -> list[tuple[int, ...]]:
+    return list(product(*map(range, panel.batch)))
+
+
+def _stacked(found: list[Analysis], panel: Panel) -> Analysis:
+    xp, slots = namespace(found[0].curve), max(one.changes.points.shape[0] for one in found)
+    blanks = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
+    cycles = tuple(one.background.cycles[0] for one in found)
+
+    def padded(one: Analysis) -> Analysis:
+        fields = {
+            name: pad(x, 0, slots - x.shape[0], axis=0, value=blanks.get(name, 0))
+            for name, x in vars(one.changes).items()
+            if x is not None
+        }
+        return one._replace(
+            changes=Changes(**fields), background=replaced(one.background, cycles=cycles)
+        )
+
+    def stack(*leaves: Array) -> Array:
+        return xp.reshape(xp.stack(leaves), (*panel.batch, *leaves[0].shape))
+
+    return tree_map(stack, *map(padded, found))
