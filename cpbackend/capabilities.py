@@ -1,6 +1,7 @@
 """What each public function supports. This one declaration drives the tests and the docs."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import wraps
 from typing import Any, Literal, ParamSpec, TypeVar
 
@@ -31,8 +32,7 @@ def supports(*features: Feature) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
         @wraps(function)
         def call(*args: P.args, **options: P.kwargs) -> R:
-            array = _array_of(args[0] if args else options.get(first))
-            with working_beside(array):
+            with working_on(args[0] if args else options.get(first)):
                 try:
                     return function(*args, **options)
                 except MemoryError as error:
@@ -41,6 +41,11 @@ def supports(*features: Feature) -> Callable[[Callable[P, R]], Callable[P, R]]:
         return call
 
     return declare
+
+
+def working_on(data: Any) -> AbstractContextManager[None]:
+    """The context in which to compute on whatever a user passes as data."""
+    return working_beside(_array_of(data))
 
 
 def _array_of(data: Any) -> Any:

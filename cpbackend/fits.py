@@ -1,6 +1,6 @@
 """The fit that a result describes, on the data that it came from."""
 
-from itertools import product
+from itertools import cycle, product
 from typing import Any
 
 from cpbackend.backend import (
@@ -14,6 +14,7 @@ from cpbackend.backend import (
     map_columns,
     namespace,
     pad,
+    problem_of,
     to_numpy,
     tree_map,
     wide_float,
@@ -90,13 +91,15 @@ def fitted(result: Findings, panel: Panel, *, seasonal: bool = True) -> Array:
         return map_columns(fit_of, Y, model, gaps=gaps, seasonal=seasonal)
 
     cycles = ((),) if background is None else background.cycles
-    if len(set(cycles)) == 1:
+    if len(set(cycles)) == 1 and not (panel.batch and isinstance(panel.values, ColumnSource)):
         return each_problem(
             lambda Y, found: one(Y, found, cycles[0]), panel.batch, panel.values, found
         )
     fits = [
-        one(panel.values[(*index, ...)], tree_map(lambda x, at=index: x[(*at, ...)], found), own)
-        for index, own in zip(product(*map(range, panel.batch)), cycles, strict=True)
+        one(
+            problem_of(panel.values, index), tree_map(lambda x, at=index: x[(*at, ...)], found), own
+        )
+        for index, own in zip(product(*map(range, panel.batch)), cycle(cycles))
     ]
     return xp.reshape(xp.stack(fits), (*panel.batch, *fits[0].shape))
 

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from cpbackend import fits, tables
 from cpbackend.backend import Array, namespace, record, tree_map, unshared
+from cpbackend.capabilities import working_on
 from cpbackend.findings import NO_CHANGE, Changes, Findings, Flag
 from cpbackend.inputs.conditions import blanked
 from cpbackend.inputs.gate import Panel
@@ -88,8 +89,9 @@ class Segmentation(Findings):
         >>> cpb.detect(flow).fitted(flow)[26:30].round()
         array([1098., 1098.,  850.,  850.])
         """
-        panel = fits.matching_panel(self, Y)
-        fit = fits.fitted(self, panel)
+        with working_on(Y):
+            panel = fits.matching_panel(self, Y)
+            fit = fits.fitted(self, panel)
         return fit[..., 0] if panel.is_1d else fit
 
     def segments(self, Y: Any, library: Literal["pandas", "polars"] | None = None) -> Any:
@@ -107,13 +109,15 @@ class Segmentation(Findings):
         0   1871  1898  1098.0
         1   1899  1970   850.0
         """
-        return tables.segments(self, fits.matching_panel(self, Y), library)
+        with working_on(Y):
+            return tables.segments(self, fits.matching_panel(self, Y), library)
 
     def plot(self, Y: Any, **options: Any) -> Any:
         """A Matplotlib figure of the changes in ``Y``, the data that this result came from."""
         from cpbackend.plotting import plot
 
-        return plot(self, Y, **options)
+        with working_on(Y):
+            return plot(self, Y, **options)
 
     def __repr__(self) -> str:
         return tables.describe(self)

@@ -159,6 +159,7 @@ def test_detect_on_a_batch_and_on_masked_values(Y):
     found = cpb.detect(da.from_array(batch, chunks=(1, 20, 250)))
     assert found.changepoints.tolist() == [[13], [7]]
     np.testing.assert_allclose(found.jumps, cpb.detect(batch).jumps, atol=1e-12)
+    np.testing.assert_allclose(found.fitted(da.from_array(batch)), found.fitted(batch))
     masked = da.ma.masked_greater(da.from_array(Y, chunks=(20, 250)), 4)
     found, expected = (cpb.detect(x, missing="skip") for x in (masked, np.where(Y > 4, np.nan, Y)))
     np.testing.assert_allclose(found.jumps, expected.jumps, atol=1e-12)

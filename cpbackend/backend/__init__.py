@@ -31,6 +31,7 @@ from cpbackend.backend.columns import (
     in_groups,
     map_columns,
     needs_scratch,
+    problem_of,
     reduce_columns,
     sweep,
 )
@@ -86,6 +87,7 @@ __all__ = [
     "needs_scratch",
     "pad",
     "prefix_sum",
+    "problem_of",
     "progress",
     "record",
     "reduce_columns",

@@ -94,6 +94,11 @@ def gathered(Y: Array | ColumnSource) -> Array:
     return map_columns(_identity, Y) if isinstance(Y, ColumnSource) else Y
 
 
+def problem_of(Y: Array | ColumnSource, index: tuple[int, ...]) -> Array | ColumnSource:
+    """The problem of a batch that is at ``index``."""
+    return Y.problem(index) if isinstance(Y, ColumnSource) else Y[(*index, ...)]
+
+
 def in_groups(function: Callable[[Array], R], Y: Array | ColumnSource) -> R:
     """``function(Y)``, which keeps the problems of a batch apart and their axes first.
 

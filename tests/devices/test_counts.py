@@ -74,6 +74,16 @@ def test_the_lasso_is_not_bound_by_launches(xp, meter, shape, share, most):
     xp.assert_close(fit, cpb.tv_denoise(host, lam))
 
 
+@pytest.mark.parametrize("shape", [(16, 60, 4), (16, 3000, 2)])
+def test_segment_at_a_penalty_is_not_bound_by_launches(xp, rng, meter, shape):
+    batch, launches = xp.asarray(rng.normal(size=shape)), []
+    for Y in (batch[0], batch):
+        with meter.metered() as counts:
+            cpb.segment(Y, penalty="bic")
+        launches.append(counts.launches)
+    assert launches[1] <= 2 * launches[0] <= 1000
+
+
 def test_a_repeated_row_costs_the_wide_lasso_no_more_memory(xp, meter):
     host = panel(WIDE).copy()
     host[50] = host[49]

@@ -101,6 +101,31 @@ def test_repeated_rows_and_constant_panels_put_no_nan_in_a_gradient(xp, rng, fun
     assert np.isfinite(gradient(xp, lambda Y: (function(Y) ** 3).sum(), Y)[0]).all()
 
 
+@pytest.mark.parametrize("background", ["gaps", "trend and season"])
+def test_what_detect_fits_on_other_backgrounds(xp, rng, background):
+    time = np.arange(48)[:, None]
+    Y, missing = rng.normal(size=(48, 3)) + 8 * (time >= 20), "raise"
+    Y[30, 1] += 40
+    if background == "gaps":
+        Y[5:8, 0], missing = np.nan, "skip"
+    else:
+        Y += time + 6 * np.sin(time * np.pi / 3)
+    found = cpb.detect(Y, missing=missing)
+    assert found.changepoints.tolist() == [20]
+    assert_right(xp, rng, found.fitted, Y)
+    if xp.name == "torch":  # JAX takes a minute to compile the search
+        assert_right(xp, rng, lambda Y: cpb.detect(Y, missing=missing).jumps, Y)
+
+
+@pytest.mark.parametrize("cost", ["trend", "normal", "poisson", "rbf"])
+@pytest.mark.backends("torch")
+def test_the_rss_of_each_cost(xp, rng, cost):
+    for d in (2, 30):
+        options = {"cost": cost, "gamma": 0.1} if cost == "rbf" else {"cost": cost}
+        Y = 1 + np.abs(steps(rng, 24, d))
+        assert_right(xp, rng, lambda Y, options=options: cpb.segment(Y, 2, **options).rss, Y)
+
+
 def test_estimated_weights_of_dependent_noise(xp, rng):
     assert_right(xp, rng, cpb.weights.estimate, dependent(rng, 30, 400))
 

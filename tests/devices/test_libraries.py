@@ -45,6 +45,28 @@ def test_everything_stays_on_a_second_gpu(xp, name):
     assert cupy.cuda.Device().id == 0
 
 
+@pytest.mark.skipif(cupy.cuda.runtime.getDeviceCount() < 2, reason="there is one GPU")
+@pytest.mark.backends("cupy")
+def test_a_result_s_methods_work_on_a_second_gpu(xp, Y, tmp_path):
+    counts = np.round(10 * Y).astype(int)
+    there, expected = cpb.asarray(counts, backend="cupy", device=1), cpb.detect(counts)
+    cpb.save(tmp_path / "found.npz", cpb.detect(there))
+    found = cpb.load(tmp_path / "found.npz", backend="cupy", device=1)
+    assert found.fitted(there).device.id == 1
+    np.testing.assert_allclose(found.fitted(there).get(), expected.fitted(counts), atol=1e-9)
+    np.testing.assert_allclose(found.segments(there).level, expected.segments(counts).level)
+    assert found.to_frame().changepoint.tolist() == expected.changepoints.tolist()
+    assert found.plot(there).axes
+
+
+@pytest.mark.parametrize("cost", ["mean", "trend", "normal", "poisson", "rbf"])
+def test_segment_at_a_penalty_with_each_cost(xp, rng, cost):
+    for Y in (np.abs(steps(rng, 40, d)) for d in (2, 50)):
+        found, expected = (cpb.segment(x, penalty="bic", cost=cost) for x in (xp.asarray(Y), Y))
+        xp.assert_equal(found.changepoints, expected.changepoints)
+        xp.assert_close(found.rss, expected.rss, 1e-8)
+
+
 def test_a_result_s_own_values_serve_as_arguments(xp, Y):
     on_device = xp.asarray(Y)
     found = cpb.detect(on_device)

@@ -11,6 +11,7 @@ from cpbackend.backend import (
     is_traced,
     namespace,
     pad,
+    problem_of,
     replaced,
     to_device,
     to_numpy,
@@ -51,8 +52,7 @@ def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
 def _one_by_one(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
     if not panel.batch:
         return analysis_of(Y, panel=panel, options=options)
-    problem = Y.problem if isinstance(Y, ColumnSource) else lambda index: Y[(*index, ...)]
-    found = [analysis_of(problem(i), panel=panel, options=options) for i in _indices(panel)]
+    found = [analysis_of(problem_of(Y, i), panel=panel, options=options) for i in _indices(panel)]
     return _stacked(found, panel)
 
 
