@@ -75,7 +75,7 @@ CALLS = {
     ),
     "group_fused_lars": Call(lambda Y: cpb.group_fused_lars(Y, 2), _fit()),
     "ls_tv": Call(lambda y: cpb.ls_tv(y, 1, candidates=3), _fit(), series),
-    "sbs": Call(lambda Y: cpb.sbs(Y**2), _fit(), bursts),
+    "sbs": Call(cpb.sbs, _fit(), lambda *size: bursts(*size) ** 2),
     "sbs_mvts": Call(cpb.sbs_mvts, _fit(), bursts),
     "regression_breaks": Call(
         lambda Z: cpb.regression_breaks(Z[:, 1:], Z[:, 0], alpha=0.001),

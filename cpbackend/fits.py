@@ -1,6 +1,7 @@
 """The fit that a result describes, on the data that it came from."""
 
 from itertools import cycle, product
+from operator import itemgetter
 from typing import Any
 
 from cpbackend.backend import (
@@ -96,10 +97,8 @@ def fitted(result: Findings, panel: Panel, *, seasonal: bool = True) -> Array:
             lambda Y, found: one(Y, found, cycles[0]), panel.batch, panel.values, found
         )
     fits = [
-        one(
-            problem_of(panel.values, index), tree_map(lambda x, at=index: x[(*at, ...)], found), own
-        )
-        for index, own in zip(product(*map(range, panel.batch)), cycle(cycles))
+        one(problem_of(panel.values, at), tree_map(itemgetter((*at, ...)), found), own)
+        for at, own in zip(product(*map(range, panel.batch)), cycle(cycles))
     ]
     return xp.reshape(xp.stack(fits), (*panel.batch, *fits[0].shape))
 

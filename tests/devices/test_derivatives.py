@@ -114,7 +114,10 @@ def test_what_detect_fits_on_other_backgrounds(xp, rng, background):
     assert found.changepoints.tolist() == [20]
     assert_right(xp, rng, found.fitted, Y)
     if xp.name == "torch":  # JAX takes a minute to compile the search
-        assert_right(xp, rng, lambda Y: cpb.detect(Y, missing=missing).jumps, Y)
+        # A jump follows a step at its change, and neither the level nor the other series.
+        (slope,) = gradient(xp, lambda Y: cpb.detect(Y, missing=missing).jumps[0, 0], Y)
+        sums = [slope[:20].sum(axis=0), slope[20:].sum(axis=0)]
+        np.testing.assert_allclose(sums, [[-1, 0, 0], [1, 0, 0]], atol=1e-6)
 
 
 @pytest.mark.parametrize("cost", ["trend", "normal", "poisson", "rbf"])

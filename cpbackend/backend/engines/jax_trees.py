@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -35,9 +36,10 @@ def register(kind: Any) -> None:
 
     jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
     # An exported function is a program, so whoever loads it trusts it as far as a pickle.
-    jax.export.register_pytree_node_serialization(
-        kind,
-        serialized_name=f"{kind.__module__}.{kind.__qualname__}",
-        serialize_auxdata=pickle.dumps,
-        deserialize_auxdata=pickle.loads,
-    )
+    with suppress(ValueError):  # the name is taken if a module is reloaded
+        jax.export.register_pytree_node_serialization(
+            kind,
+            serialized_name=f"{kind.__module__}.{kind.__qualname__}",
+            serialize_auxdata=pickle.dumps,
+            deserialize_auxdata=pickle.loads,
+        )

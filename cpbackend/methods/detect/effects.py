@@ -64,7 +64,8 @@ def _of_one(Y: Array | ColumnSource, model: Model, slots: Array, gaps: bool) -> 
     if engine(slots) is not engine(Y):
         model, slots = to_device((model, slots), Y)
     *linear, gains = map_columns(effects_of, stop_gradient(Y), model, slots, gaps=gaps)
-    return Effects(*with_derivative(linear, partial(_linear, gaps), Y, model, slots), gains)
+    levels, jumps, slopes = with_derivative(linear, partial(_linear, gaps), Y, model, slots)
+    return Effects(levels, jumps, slopes, gains)
 
 
 def _linear(gaps: bool, Y: Array, model: Model, slots: Array) -> list[Array]:
