@@ -81,10 +81,10 @@ def _zarr_parts(array: Any) -> tuple[int, int, str]:
     stored, shards = array.nchunks_initialized, getattr(array, "shards", None)
     if not shards:
         return stored, array.nchunks, "chunks"
-    # Zarr counts the shards present: before 3.1.3 once each, and since then once for each chunk.
+    # Zarr counts the shards present: before 3.1.2 once each, and since then once for each chunk.
     import zarr
 
-    if np.lib.NumpyVersion(zarr.__version__) >= "3.1.3":
+    if np.lib.NumpyVersion(zarr.__version__) >= "3.1.2":
         stored //= _count(shards, array.chunks)
     return stored, _count(array.shape, shards), "shards"
 

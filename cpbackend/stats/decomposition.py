@@ -51,7 +51,7 @@ class Parts(NamedTuple):
     completed: Array
 
 
-@needs_scratch(copies=12)
+@needs_scratch(copies=32)  # a projection works in float64, on twice the rows
 def effects_of(block: Array, model: Model, slots: Array, *, gaps: bool) -> Effects:
     """The effects of the changes in the given ``slots``."""
     xp = namespace(block)

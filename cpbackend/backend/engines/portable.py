@@ -20,7 +20,7 @@ FIRST_ORDER_ONLY = (
     "finite differences of its gradient."
 )
 #: A block is not cut below this many values, which take a GPU about as long as their launch.
-_LEAST_BLOCK = 2**21
+_LEAST_BLOCK = 2**20
 
 
 class Engine:
