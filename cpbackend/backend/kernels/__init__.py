@@ -1,1 +1,1 @@
-"""Numba kernels for NumPy input, which `choice` hands out. Each has a portable twin."""
+"""Kernels for NumPy (Numba) and CuPy (CUDA), which `choice` hands out. Each has a portable twin."""

@@ -1,7 +1,7 @@
-"""Whether a Numba kernel suits some work, and the kernel's module if so; else None.
+"""Whether a kernel suits some work, and the kernel's module if so; else None.
 
-Loading Numba takes most of a second, so a kernel is offered only for work that repays it, and only
-on NumPy. ``CPBACKEND_FAST=0`` in the environment turns them all off.
+Loading Numba takes most of a second, so its kernels are offered only for work that repays it, and
+only on NumPy. ``CPBACKEND_FAST=0`` in the environment turns them all off.
 """
 
 import importlib
