@@ -23,7 +23,7 @@ def test_json_has_every_backend_measured_or_skipped(capsys, dtype):
     report = json.loads(capsys.readouterr().out)
     measured = {row["backend"] for row in report["results"]}
     assert measured == set(cpb.available_backends())
-    assert measured | report["skipped"].keys() == {"numpy", "jax", "cupy"}
+    assert measured | report["skipped"].keys() == {"numpy", "jax", "cupy", "torch"}
     for row in report["results"]:
         assert row["difference"] < 100 * np.finfo(dtype).eps
         assert row["seconds"] > 0 <= row["compile_seconds"]
