@@ -63,7 +63,7 @@ def test_the_first_pass_is_the_portable_one(xp, rng, layout, dtype, tol):
 def test_the_last_pass_is_the_portable_one(xp, rng, layout, dtype, tol):
     for n, d in SHAPES if layout == "rows" else SHAPES[1:5]:
         host, points = awkward(rng, n, d).astype(dtype), np.array([2, n // 2 + 1, n])
-        protected, slots = protected_rows(points, points < 0, n), np.array([0, 1])
+        protected, slots = protected_rows(points, points < 0, n=n), np.array([0, 1])
         model = Model(
             points, rng.random(n) < 0.1, protected, season_of(np.arange(1.0 * n), ()), None
         )

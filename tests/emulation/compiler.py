@@ -3,10 +3,10 @@
 import ctypes
 import hashlib
 import importlib.metadata
-import os
 import re
 import subprocess
 import sys
+import uuid
 from functools import cache
 from pathlib import Path
 
@@ -26,11 +26,11 @@ _IN_CUDA_H = re.compile(r'#include [<"]cupy/(carray|complex|float16|atomics|math
 
 
 def _built(name, flags, source):
-    """The file that g++ makes of ``source``. It appears whole, as other processes may want it."""
+    """The file that g++ makes of ``source``. It appears whole, as other workers may want it."""
     path = BUILT / name
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = BUILT / f"draft-{os.getpid()}"
+        draft = BUILT / f"draft-{uuid.uuid4()}"
         include = f"-I{CUPY.locate_file('cupy/_core/include')}"
         command = ["g++", *_FLAGS.split(), include, *flags, "-o", draft]
         done = subprocess.run(command, input=source, text=True, capture_output=True, check=False)

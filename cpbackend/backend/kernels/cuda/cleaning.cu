@@ -6,7 +6,7 @@
 
 constexpr int CAPACITY = 18432 / sizeof(Real);
 constexpr Real GROSS = 6.0, WINSOR = 3.5, MEAN_BEND = 1.954, LESSER = 1.707, STEEPEST = 0.01;
-constexpr Real OUTLIER = 3.0, LONGEST_STEP = 300.0, GROWTH = 3.5;
+constexpr Real OUTLIER = 3.0, LONGEST_STEP = 300.0, GROWTH = 3.5, LEAST_GROWTH = 0.1;
 constexpr Real CALM = 1.4, STEP_VARIANCE = 3.0;
 constexpr int SHORTEST_SCREEN = 8;
 
@@ -14,7 +14,9 @@ constexpr int SHORTEST_SCREEN = 8;
 template <class T> __device__ T lesser(T a, T b) { return a < b || a != a ? a : b; }
 template <class T> __device__ T greater(T a, T b) { return a > b || a != a ? a : b; }
 __device__ Real between(Real x, Real low, Real high) { return lesser(greater(x, low), high); }
-__device__ Real median_of(Real x, Real a, Real b) { return between(x, lesser(a, b), greater(a, b)); }
+__device__ Real median_of(Real x, Real a, Real b) {
+  return between(x, lesser(a, b), greater(a, b));
+}
 
 __device__ bool any_in_block(bool holds) {
   __shared__ bool any;
@@ -112,8 +114,8 @@ __device__ Noise noisiness(const Column& x) {
   return {units, 2 * greater<Real>(pace - units, 0), typical};
 }
 
-// standardize._elasticity
-__device__ Real elasticity(const Column& x, const Noise& noise) {
+// standardize._grows
+__device__ bool grows(const Column& x, const Noise& noise) {
   const int count = x.n - 2;
   const auto level = [&](int i) { return fabs(x[i + 1] * 2 + x[i + 2] + x[i]); };
   const auto size = [&](int i) { return lesser(x.bend(i), WINSOR * noise.typical); };
@@ -126,14 +128,14 @@ __device__ Real elasticity(const Column& x, const Noise& noise) {
   });
   const auto total = [&](double mine) { return __syncthreads(), x.with_others(mine, true); };
   xy = total(xy), xx = total(xx), yy = total(yy);
-  const bool grows = xy > xx / 4 && xy * xy * count / 2 > GROWTH * GROWTH * xx * yy;
+  const bool rises = xy > LEAST_GROWTH * xx && xy * xy * count / 2 > GROWTH * GROWTH * xx * yy;
   const double net = fabs(x.sum(x.n, [&](int i) { return x[i]; }));
   const bool one_sided = net > 0.9 * x.sum(x.n, [&](int i) { return fabs(x[i]); });
-  return grows && one_sided ? (xy > 0.75 * xx ? 1 : 0.5) : 0;
+  return rises && one_sided;
 }
 
 // standardize._steadied
-__device__ void steady(const Column& x, Real power) {
+__device__ void steady(const Column& x, Real power, const Column& out) {
   const Real grain = -x.largest(x.n, [&](int i) { return x[i] != 0 ? -fabs(x[i]) : -1e308; });
   const Real high = x.largest(x.n, [&](int i) { return x[i]; });
   const Real low = -x.largest(x.n, [&](int i) { return -x[i]; });
@@ -141,7 +143,7 @@ __device__ void steady(const Column& x, Real power) {
   x.each(power > 0 ? x.n : 0, [&](int i) {
     const Real ratio = fabs(x[i]) / unit;
     const Real size = power == 1 ? log1p(ratio) : sqrt(ratio + shift) - sqrt(shift);
-    x[i] = x[i] < 0 ? -size : size;
+    out[i] = x[i] < 0 ? -size : size;
   });
 }
 
@@ -158,9 +160,10 @@ __device__ void clip(const Column& x, const Column& local, Noise noise, unsigned
     is_long |= fabs(level(i)) > LONGEST_STEP / 2;
   });
   if (!any_in_block(is_long)) return x.each(x.n, [&](int i) { x[i] += level(i); });
-  x.running_sums(
-      [&](int i) { return i ? between(local.step(i - 1) / units, -LONGEST_STEP, LONGEST_STEP) : 0; },
-      [&](int i, Real level) { x[i] += level; });
+  const auto shortened = [&](int i) {
+    return i ? between(local.step(i - 1) / units, -LONGEST_STEP, LONGEST_STEP) : 0;
+  };
+  x.running_sums(shortened, [&](int i, Real level) { x[i] += level; });
 }
 
 // digest._suspicion. windows: (3, count).
@@ -210,16 +213,19 @@ __device__ void each_column(const Panels& Y, Index problems, int width, Real* sp
   }
 }
 
-// out: (problems, n - differenced, d), the standardised values or their steps. gross: (problems, n),
-// zero on entry. scores and active: (problems, d).
-KERNEL standardize(PANELS, Index problems, Index width, Real* spill, const int* windows, Index count,
-                   Index differenced, Real* out, unsigned long long* gross, Real* scores,
-                   Real* active) {
+// out: (problems, n - differenced, d), the standardised values or their steps.
+// gross: (problems, n), zero on entry. scores and active: (problems, d).
+KERNEL standardize(PANELS, Index problems, Index width, Real* spill, const int* windows,
+                   Index count, Index differenced, Real* out, unsigned long long* gross,
+                   Real* scores, Real* active) {
   const auto work = [&](const Column& x, const Column& spare, Index problem, Index column) {
     Noise noise = noisiness(x);
-    const Real power = elasticity(x, noise);
-    if (any_in_block(power > 0)) {
-      steady(x, power);
+    Real power = 0;
+    for (int round = 0; round < 2; round++) {  // roots, and then logarithms
+      const bool goes_on = grows(x, noise) && 2 * power == round;
+      if (!any_in_block(goes_on)) break;
+      if (round == 0) x.each(n, [&](int i) { spare[i] = x[i]; });
+      steady(spare, power += goes_on / Real(2), x);
       noise = noisiness(x);
     }
     clip(x, spare, noise, gross + problem * n);
@@ -238,8 +244,8 @@ KERNEL standardize(PANELS, Index problems, Index width, Real* spill, const int* 
 // stats.decomposition.effects_of, for segments' means. windows: (problems, count, 3), empty in an
 // unused slot. marks: (problems, n), 1 for a shock and -1 for a protected row. The rest are
 // (problems, count, d).
-KERNEL mean_effects(PANELS, Index problems, Index width, Real* spill, const int* windows, Index count,
-                    const signed char* marks, Real* levels, Real* jumps, Real* gains) {
+KERNEL mean_effects(PANELS, Index problems, Index width, Real* spill, const int* windows,
+                    Index count, const signed char* marks, Real* levels, Real* jumps, Real* gains) {
   const auto work = [&](const Column& x, const Column& clean, Index problem, Index column) {
     const Noise noise = noisiness(x);
     x.each(n, [&](int i) {
@@ -249,10 +255,12 @@ KERNEL mean_effects(PANELS, Index problems, Index width, Real* spill, const int*
       clean[i] = mark > 0 || (is_out && mark == 0) ? local : x[i];
     });
     const auto mean = [&](int start, int stop) {
-      return x.sum(stop - start, [&](int i) { return clean[start + i] - clean[0]; }) / (stop - start);
+      const int length = stop - start;
+      return x.sum(length, [&](int i) { return clean[start + i] - clean[0]; }) / length;
     };
     for (Index slot = problem * count; slot < (problem + 1) * count; slot++) {
-      const int start = windows[3 * slot], split = windows[3 * slot + 1], stop = windows[3 * slot + 2];
+      const int* window = windows + 3 * slot;
+      const int start = window[0], split = window[1], stop = window[2];
       double level = 0, jump = 0, gain = 0;
       if (split < stop) {
         level = mean(start, split), jump = mean(split, stop) - level, level += clean[0];
