@@ -36,6 +36,7 @@ def awkward(rng, n, d):
         rng.random((n, d)) < 0.1,
         7.0 + 0 * noise,
         noise.cumsum(axis=0),
+        time * (1 + noise * 1e-5 / n),
     ]
     return np.choose(np.arange(d) % len(kinds), kinds)
 

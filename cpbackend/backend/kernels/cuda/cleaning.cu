@@ -6,7 +6,7 @@
 
 constexpr int CAPACITY = 18432 / sizeof(Real);
 constexpr Real GROSS = 6.0, WINSOR = 3.5, MEAN_BEND = 1.954, LESSER = 1.707, STEEPEST = 0.01;
-constexpr Real OUTLIER = 3.0, LONGEST_STEP = 300.0, GROWTH = 3.5, LEAST_GROWTH = 0.1;
+constexpr Real OUTLIER = 3.0, LONGEST_STEP = 300.0, GROWTH = 3.5, LEAST_GROWTH = 0.1, FAINT = 0.02;
 constexpr Real CALM = 1.4, STEP_VARIANCE = 3.0;
 constexpr int SHORTEST_SCREEN = 8;
 
@@ -120,7 +120,8 @@ __device__ bool grows(const Column& x, const Noise& noise) {
   const auto level = [&](int i) { return fabs(x[i + 1] * 2 + x[i + 2] + x[i]); };
   const auto size = [&](int i) { return lesser(x.bend(i), WINSOR * noise.typical); };
   const auto inverse = [](Real mean) { return mean > 0 ? 1 / mean : 1; };
-  const Real per_level = inverse(x.mean(count, level)), per_size = inverse(x.mean(count, size));
+  const Real mean_size = x.mean(count, size);
+  const Real per_level = inverse(x.mean(count, level)), per_size = inverse(mean_size);
   double xy = 0, xx = 0, yy = 0;
   x.each(count, [&](int i) {
     const Real a = level(i) * per_level - 1, b = size(i) * per_size - 1;
@@ -131,7 +132,7 @@ __device__ bool grows(const Column& x, const Noise& noise) {
   const bool rises = xy > LEAST_GROWTH * xx && xy * xy * count / 2 > GROWTH * GROWTH * xx * yy;
   const double net = fabs(x.sum(x.n, [&](int i) { return x[i]; }));
   const bool one_sided = net > 0.9 * x.sum(x.n, [&](int i) { return fabs(x[i]); });
-  return rises && one_sided;
+  return rises && one_sided && mean_size > FAINT * noise.units;
 }
 
 // standardize._steadied
