@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-devices lint docs bench test-lowest compile-a100
+.PHONY: demo test test-slow test-devices lint docs bench test-lowest compile-a100
 
 demo: .venv/plot.installed
 	$(BIN)/cpbackend detect cpbackend/datasets/jobs.csv --plot demo.png
 
 test: .venv/test.installed
-	$(BIN)/pytest -n auto
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto -m "not slow"
+
+test-slow: .venv/test.installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto -m slow
 
 test-devices: .venv-devices/installed
 	OMP_NUM_THREADS=1 .venv-devices/bin/pytest --devices -n auto tests

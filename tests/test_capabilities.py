@@ -17,7 +17,8 @@ SOURCES = ("summary", "stream", "dask")
 
 def declaring(*features):
     names = [name for name in sorted(SUPPORTED) if SUPPORTED[name] >= {*features}]
-    return pytest.mark.parametrize("name", names)
+    marks = {"detect": [pytest.mark.slow]} if "jit" in features else {}
+    return pytest.mark.parametrize("name", [pytest.param(x, marks=marks.get(x, ())) for x in names])
 
 
 @cache

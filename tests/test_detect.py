@@ -43,6 +43,7 @@ def test_the_search_gives_the_same_answer_on_the_device(xp, rng, monkeypatch):
 
 
 @pytest.mark.backends("jax32")
+@pytest.mark.slow
 def test_traced_problems_keep_their_own_answers(xp, rng):
     import jax
 

@@ -55,6 +55,7 @@ def test_sizes_and_fit_are_net_of_trend_and_season(xp, rng):
 
 
 @pytest.mark.backends("jax32")
+@pytest.mark.slow
 def test_a_traced_search_finds_steps_and_bends(xp, rng):
     import jax
 

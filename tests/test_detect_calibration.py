@@ -1,4 +1,7 @@
-"""False alarms at a level so high that a few runs tell a threefold error, either way."""
+"""False alarms at a level so high that a few runs tell a threefold error in a fitted constant.
+
+The count of tests is fitted at 5%. At 30% alarms overlap, so their rate is below the level.
+"""
 
 import numpy as np
 import pytest
@@ -18,5 +21,4 @@ CASES = {
 def test_the_rate_of_false_alarms_follows_alpha(case):
     (make, trend, runs), rng = CASES[case], np.random.default_rng(0)
     results = (cpb.detect(make(rng), trend=trend, season=False, alpha=0.3) for _ in range(runs))
-    rate = np.mean([result.n_changes > 0 for result in results])
-    assert 0.12 <= rate <= 0.4
+    assert 0.07 <= np.mean([result.n_changes > 0 for result in results]) <= 0.21

@@ -68,7 +68,8 @@ def under_jit(name, kind):
 # functions that are slow to compile are only traced there.
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [(name, "Auto") for name in ANSWERS]
+    [(name, "Auto") for name in ANSWERS if name != "detect"]
+    + [pytest.param("detect", "Auto", marks=pytest.mark.slow)]
     + [(name, "Explicit") for name in ("cusum", "covariance", "segment")],
 )
 def test_under_jit_the_answer_is_the_same_and_no_panel_moves(elsewhere, name, kind):

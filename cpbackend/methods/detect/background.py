@@ -20,7 +20,7 @@ from cpbackend.backend.cosines import to_cosines
 from cpbackend.backend.small import on_host_if_small
 from cpbackend.fits import TRACED_SHAPES
 from cpbackend.methods.detect import fitted_constants as fitted
-from cpbackend.methods.detect.channels import split_channels
+from cpbackend.methods.detect.channels import Channels, split_channels
 from cpbackend.methods.detect.digest import Digest
 from cpbackend.methods.detect.drifting import gls
 from cpbackend.methods.detect.drifting.gls import Problem, Solved
@@ -43,6 +43,8 @@ _SHAPES, _FEW_SHAPES = 128, TRACED_SHAPES
 _DESIGN = 2**23
 #: Steps that are on average fewer rows apart than this may be a staircase that follows a drift.
 _STAIR = 16
+#: So may steps of which one gains less than this, since a walk's swings do.
+_SWING = 120.0
 _SHOCK_ROUNDS = 3
 
 
@@ -113,9 +115,7 @@ def answer(
             trusted(xp.maximum(dimension, 1.0), n), math.log(fitted.TREND_CHARGE) + xp.log(tests)
         )
 
-    # Heavy tails make a Gaussian likelihood worth less.
-    tails = unrest_of(drifting, bare).kurtosis + channels.skewness**2
-    dimension = 1 / (1 / channels.dimension + tails / 2)
+    dimension = _worth(channels.dimension, unrest_of(drifting, bare).kurtosis, channels)
     # What a trend saves instead of the steps, or beside them, as a share of its charge.
     own, instead = flat.cost(dimension), score_of(drifting, bare).cost(dimension)
     beside = own - trusted(dimension, n) * (flat.deviance - sloped.deviance)
@@ -137,7 +137,8 @@ def answer(
 
     def better() -> Answer:
         verdict, problem, fit = searched(drifting, bare)
-        slow = xp.minimum(unrest_of(problem, fit).dimensions[0, :1], dimension[:1])
+        unrest = unrest_of(problem, fit)
+        slow = _worth(unrest.dimensions[0, :], unrest.kurtosis, problem.channels)[:1]
         score = score_of(problem, fit)
         saving = flat.cost(slow, strict=True)[0] - score.cost(slow, strict=True)[0]
         saving = saving + xp.where(score.count < flat.count, doubt, 0.0)
@@ -149,8 +150,18 @@ def answer(
             lambda: simple,
         )
 
-    is_staircase = ((bend > needed) | (flat.count > max(3, n / _STAIR))) & (flat.unlisted == 0)
+    weakest = xp.min(xp.where(flat.gains[:, 0] > 0, flat.gains[:, 0], xp.inf)) * dimension[0]
+    is_staircase = (flat.unlisted == 0) & (
+        (bend > needed)
+        | (flat.count > max(3, n / _STAIR))
+        | ((flat.count > 1) & (weakest < _SWING))
+    )
     return cond((share > _PROMISE) | is_doubtful | is_staircase, better, lambda: simple)
+
+
+def _worth(dimension: Array, kurtosis: Array, channels: Channels) -> Array:
+    """So many series, less what heavy tails take off the worth of a Gaussian likelihood."""
+    return 1 / (1 / dimension + (kurtosis + channels.skewness**2) / 2)
 
 
 def _persistence(spectrum: Array) -> Array:
