@@ -49,6 +49,7 @@ from cpbackend.backend.control import (
 from cpbackend.backend.engines.dispatch import engine, is_array, is_dask
 from cpbackend.backend.kernels import choice as kernel_choice
 from cpbackend.backend.progress import progress
+from cpbackend.backend.slots import slots_in_use, where_needed
 from cpbackend.backend.trees import record, replaced, static, tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType
 
@@ -93,6 +94,7 @@ __all__ = [
     "reduce_columns",
     "replaced",
     "scan",
+    "slots_in_use",
     "static",
     "stop_gradient",
     "sweep",
@@ -102,6 +104,7 @@ __all__ = [
     "tree_leaves",
     "tree_map",
     "unshared",
+    "where_needed",
     "while_loop",
     "wide_float",
     "widen",
