@@ -1,10 +1,12 @@
 """The orthonormal cosine transform (DCT-II) along the first axis, less the mean's coefficient."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from cpbackend.backend.basics import arange, namespace, pad
+from cpbackend.backend.lanes import Lanes
 from cpbackend.backend.types import Array
 
 
@@ -14,6 +16,8 @@ def to_cosines(values: Array) -> Array:
         from scipy.fft import dct
 
         return dct(values, axis=0, norm="ortho")[1:]
+    if isinstance(values, Lanes):
+        return _in_each_lane(to_cosines, values)
     xp, n = namespace(values), values.shape[0]
     sums = xp.fft.rfft(values, n=2 * n, axis=0)[1:n, ...]
     cos, sin = _half_turns(n, values)
@@ -26,12 +30,18 @@ def from_cosines(coefficients: Array) -> Array:
         from scipy.fft import idct
 
         return idct(pad(coefficients, 1, axis=0), axis=0, norm="ortho", overwrite_x=True)
+    if isinstance(coefficients, Lanes):
+        return _in_each_lane(from_cosines, coefficients)
     xp, n = namespace(coefficients), coefficients.shape[0] + 1
     cos, sin = (
         xp.fft.rfft(pad(turn * coefficients, 1, axis=0), n=2 * n, axis=0)[:n, ...]
         for turn in _half_turns(n, coefficients)
     )
     return xp.real(cos) + xp.imag(sin)
+
+
+def _in_each_lane(transform: Callable[[Array], Array], x: Lanes) -> Lanes:
+    return Lanes(transform(x.data.swapaxes(0, 1)).swapaxes(0, 1))
 
 
 def _half_turns(n: int, x: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from cpbackend.backend.types import Array
 def inverse_factor(matrix: Array) -> Array:
     """The inverse of the lower Cholesky factor."""
     xp, size = namespace(matrix), matrix.shape[-1]
-    if not engine(matrix).compiles_shapes:
+    if not engine(matrix).compiles:
         return xp.linalg.inv(xp.linalg.cholesky(matrix))
     eye = xp.eye(size, dtype=matrix.dtype, device=device(matrix))
     return _eliminated(matrix, xp.broadcast_to(eye, matrix.shape), above=False)
@@ -21,7 +21,7 @@ def inverse_factor(matrix: Array) -> Array:
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """``inv(matrix) @ right``."""
-    if not engine(matrix).compiles_shapes:
+    if not engine(matrix).compiles:
         return namespace(matrix).linalg.solve(matrix, right)
     return _eliminated(matrix, right, above=True)
 

@@ -10,12 +10,13 @@ from cpbackend.backend.engines.portable import Engine
 from cpbackend.backend.trees import RECORDS, tree_leaves
 from cpbackend.backend.types import Namespace, Tree
 
-_BY_TYPE: dict[type, Engine] = {}
+#: The engine for each type of array that has been seen.
+ENGINES: dict[type, Engine] = {}
 
 
 def engine(tree: Tree) -> Engine:
     """The engine for an array, or for the first array in a tree; NumPy's if there is none."""
-    known = _BY_TYPE.get(type(tree))
+    known = ENGINES.get(type(tree))
     if known is not None:
         return known
     if isinstance(tree, tuple | list | dict) or type(tree) in RECORDS:
@@ -23,13 +24,13 @@ def engine(tree: Tree) -> Engine:
         return engine(next(arrays, None))
     if not is_array(tree):
         return engine(np.empty(0))
-    found = _BY_TYPE[type(tree)] = _engine_for(array_api_compat.array_namespace(tree))
+    found = ENGINES[type(tree)] = _engine_for(array_api_compat.array_namespace(tree))
     return found
 
 
 def is_array(x: object) -> bool:
     """Whether ``x`` is an array of any library that follows the standard, and holds its values."""
-    return type(x) in _BY_TYPE or (array_api_compat.is_array_api_obj(x) and not is_dask(x))
+    return type(x) in ENGINES or (array_api_compat.is_array_api_obj(x) and not is_dask(x))
 
 
 def is_dask(x: object) -> bool:

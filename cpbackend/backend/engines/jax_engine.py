@@ -25,7 +25,7 @@ RECORD_LISTENERS.append(register)
 
 
 class JaxEngine(Engine):
-    compiles_shapes = True
+    compiles = compiles_shapes = True
 
     def scope(self, x: Array) -> AbstractContextManager[Any]:
         return own_settings()

@@ -3,7 +3,16 @@
 import math
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, cond, engine, namespace, prefix_sum, replaced
+from cpbackend.backend import (
+    Array,
+    arange,
+    astype,
+    cond,
+    namespace,
+    prefix_sum,
+    replaced,
+    slots_in_use,
+)
 from cpbackend.backend.cosines import from_cosines, to_cosines
 from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.drifting import gls
@@ -92,8 +101,7 @@ def with_steps(problem: Problem, points: Array, most: int) -> Stepped:
     count, channels = xp.count_nonzero(points < n), problem.channels.dimension.shape[0]
     most = min(most, points.shape[0], max(1, _DESIGN // (n * channels)))
     is_listed = count <= most
-    if not engine(count).compiles_shapes:
-        most = max(1, int(count)) if is_listed else 1
+    most = min(most, slots_in_use(is_listed & (points < n)))
     cosines = cond(
         is_listed,
         lambda: problem.cosines,

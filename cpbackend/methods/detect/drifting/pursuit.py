@@ -8,13 +8,13 @@ from cpbackend.backend import (
     arange,
     astype,
     cond,
-    engine,
     fori_loop,
     full,
     like,
     namespace,
     pad,
     replaced,
+    slots_in_use,
     while_loop,
     zeros,
 )
@@ -210,9 +210,7 @@ def _arranged(changes: Shapes, n: int, slots: int, min_size: int) -> Shapes:
         is_bend[:, None] == is_bend
     )
     points = xp.where(xp.any(is_twin & (slot < slot[:, None]), axis=1), n, points)
-    if not engine(points).compiles_shapes:  # unused slots are only a cost
-        slots = max(1, int(xp.count_nonzero(points < n)))
-    order = xp.argsort(points)[:slots]
+    order = xp.argsort(points)[: min(slots, slots_in_use(points < n))]
     return Shapes(xp.take(points, order), xp.take(is_bend & (points < n), order))
 
 
