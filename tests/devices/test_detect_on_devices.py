@@ -1,6 +1,7 @@
 """`detect` with its passes on the device, against NumPy."""
 
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,8 +9,8 @@ import pytest
 import cpbackend as cpb
 from cpbackend.backend import map_columns, to_device, tree_map
 from cpbackend.findings import Changes
-from cpbackend.methods.detect.digest import _fused_tally, _tally
 from cpbackend.methods.detect.effects import Plan, with_effects
+from cpbackend.methods.detect.screening import Screen, screened
 from cpbackend.stats.decomposition import Model, effects_of, protected_rows
 from cpbackend.stats.seasons import season_of
 from tests import emulation
@@ -47,11 +48,11 @@ def test_the_first_pass_is_the_portable_one(xp, rng, layout, dtype, tol):
     for n, d in SHAPES if layout == "rows" else SHAPES[1:5]:
         host, season = awkward(rng, n, d).astype(dtype), season_of(np.arange(1.0 * n), ())
         for wide in {False, d > n}:
-            options = {"wide": wide, "followed": d}
+            run = partial(screened, rows=None, season=season, model=None, differenced=wide)
             with np.errstate(all="ignore"):
-                expected, values = _tally(host, None, season, None, gaps=False, **options)
-            found, columns = _fused_tally(LAYOUTS[layout](host), **options)
-            xp.assert_close(*((found.gram, expected.gram) if wide else (columns, values)), tol)
+                expected, values = run(host, screen=Screen(False, d, fused=False))
+            found, columns = run(LAYOUTS[layout](host), screen=Screen(False, d, fused=True))
+            xp.assert_close(columns, values, tol)
             xp.assert_equal(found.rows, expected.rows)
             xp.assert_equal(found.counts, expected.counts)
             # The portable scores are taken in float32.
