@@ -10,12 +10,14 @@ from cpbackend.backend import (
     ColumnSource,
     arange,
     each_problem,
+    is_compiling,
     is_traced,
     like,
     map_columns,
     namespace,
     pad,
     problem_of,
+    slots_in_use,
     to_numpy,
     tree_map,
     wide_float,
@@ -129,7 +131,7 @@ def model_of(
         return Model(points, background.outliers, protected, season, None)
     line = xp.where(is_flat, 0.0, ticks)
     spectrum = Spectrum(*xp.unstack(widen(background.spectrum)))
-    held = TRACED_SHAPES if is_traced(points) else max(1, int((to_numpy(points) < n).sum()))
+    held = TRACED_SHAPES if is_compiling(points) else slots_in_use(points < n)
     projector = _projector(points[:held], steps[:held], bends[:held], line, spectrum, season)
     undecided = is_flat if is_traced(is_flat) and not season.lag else None
     return Model(points, background.outliers, protected, season, projector, undecided)

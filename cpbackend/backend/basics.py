@@ -26,6 +26,11 @@ def is_traced(tree: Tree) -> bool:
     return any(engine(leaf).is_traced(leaf) for leaf in tree_leaves(tree))
 
 
+def is_compiling(x: Array) -> bool:
+    """Whether ``x`` is traced for a compiler, so that no shape may depend on a value."""
+    return engine(x).compiles and is_traced(x)
+
+
 def is_differentiated(tree: Tree) -> bool:
     """Whether a derivative may be taken through any array in ``tree``, which the host would cut."""
     return any(engine(leaf).is_differentiated(leaf) for leaf in tree_leaves(tree))

@@ -14,7 +14,7 @@ T = TypeVar("T")
 def slots_in_use(mask: Array) -> int:
     """A length, at least one, that holds as many slots as ``mask`` marks.
 
-    Where shapes are compiled, it is the length of the mask. Problems that run in lockstep get one
+    Under a trace it is the length of the mask. Problems that run in lockstep get one
     more than any needs, and their results are lengthened by repeating that unused slot.
     """
     return engine(mask).slots_in_use(mask)

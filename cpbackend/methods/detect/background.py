@@ -8,8 +8,8 @@ from cpbackend.backend import (
     arange,
     astype,
     cond,
-    engine,
     fori_loop,
+    is_compiling,
     namespace,
     pad,
     replaced,
@@ -67,7 +67,7 @@ def no_answer(ticks: Array, min_size: int) -> Answer:
 
 def shape_count(n: int, beside: Array, channels: int = 1) -> int:
     """The most steps and bends that a search on a drifting background can hold."""
-    most = 0 if engine(beside).compiles else min(_SHAPES, _DESIGN // (n * channels**2))
+    most = 0 if is_compiling(beside) else min(_SHAPES, _DESIGN // (n * channels**2))
     return max(3, min(n // 3, max(_FEW_SHAPES, most)))
 
 
@@ -172,7 +172,7 @@ def _persistence(spectrum: Array) -> Array:
 def _without_shocks(problem: Problem, is_shock: Array) -> tuple[Problem, Solved]:
     """The problem with its shocks replaced by what the other rows predict, and its bare fit."""
     xp = namespace(is_shock)
-    slots = shape_count(problem.n, is_shock) if engine(is_shock).compiles else 1
+    slots = shape_count(problem.n, is_shock) if is_compiling(is_shock) else 1
     fit = gls.first_fit(problem, gls.no_changes(problem, slots))
 
     def step(_: int, state: tuple[Array, Solved]) -> tuple[Array, Solved]:

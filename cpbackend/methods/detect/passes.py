@@ -16,6 +16,7 @@ from cpbackend.backend import (
     like,
     namespace,
     replaced,
+    slots_in_use,
     stop_gradient,
     to_numpy,
 )
@@ -57,77 +58,121 @@ class Analysis(NamedTuple):
     witness: Array  #: not finite if the input was not
 
 
+class Setting(NamedTuple):
+    """What the host decides of a problem, since it sets the shapes of arrays."""
+
+    gaps: bool
+    rows: Array | None = None  #: those that are searched, unless all are
+    refills: bool = False  #: whether they have gaps
+    cycles: Cycles = ()
+    leaves_cycle: bool = False
+
+
+class Calendar(NamedTuple):
+    """A `Setting` as arrays."""
+
+    rows: Array | None
+    searched: tuple[Season, Array]  #: the season and the ticks of those rows
+    whole: tuple[Season, Array]
+
+
 def analysis_of(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
     """The analysis of one problem of ``panel``."""
     data = Y if isinstance(Y, ColumnSource) else stop_gradient(Y)
-    beside = Y.prototype if isinstance(Y, ColumnSource) else data
-    reduced = digest(data, None, placed_season(options.clock, (), beside), None, gaps=panel.gaps)
-    found, plan = explained(data, reduced, panel, options)
+    found, plan = explained(data, first_digest(data, panel, options), panel, options)
     return found._replace(changes=with_effects(found.changes, Y, [plan]))
+
+
+def first_digest(Y: Array | ColumnSource, panel: Panel, options: Options) -> Digest:
+    beside = Y.prototype if isinstance(Y, ColumnSource) else Y
+    return digest(Y, None, placed_season(options.clock, (), beside), None, gaps=panel.gaps)
 
 
 def explained(
     Y: Array | ColumnSource, reduced: Digest, panel: Panel, options: Options
 ) -> tuple[Analysis, Plan]:
     """All but the last pass, given the first. The results are where ``reduced`` is."""
-    clock, gaps, rows = options.clock, panel.gaps, None
-    if not is_traced(reduced):
-        panel.check(reduced.rounding[(None,) * len(panel.batch)])
-        gaps, rows = observed_rows(reduced, least=max(MIN_ROWS, 2 * options.min_size))
-    needed = like(options.needed, reduced.rounding)
-    found, cycles, leaves_cycle = _searched(Y, reduced, rows, needed, options, gaps)
-    if rows is not None:
-        found = on_all_rows(found, placed(rows, needed), n=panel.n)
+    reduced, setting = settled(Y, reduced, panel, options)
+    calendar = calendar_of(setting, options.clock, reduced.rounding)
+    found, plan = concluded(Y, reduced, calendar, setting, options)
+    if plan.model.projector is None and not panel.batch:
+        found = found._replace(background=replaced(found.background, spectrum=None))
+    return found, plan
 
-    season, ticks = placed_season(clock, cycles, needed), placed(clock.ticks, needed)
-    model, background = _model(found, season, ticks), _background(found)
-    changes, slots, curve, is_cut = _report(found, needed, slots=_slots(found, options.slots))
-    flags = flags_of(found, background.outliers, is_cut, leaves_cycle, clock)
-    if model.projector is None and not panel.batch:
-        background = replaced(background, spectrum=None)
-    background = replaced(background, cycles=(cycles,))
-    return Analysis(changes, background, curve, flags, reduced.rounding), Plan(model, slots, gaps)
+
+def settled(
+    Y: Array | ColumnSource, reduced: Digest, panel: Panel, options: Options
+) -> tuple[Digest, Setting]:
+    """The digest of the rows to search, and their setting."""
+    clock, beside = options.clock, reduced.rounding
+    if is_traced(reduced):
+        cycles, _ = choose_cycles(None, clock, options.periods)
+        return reduced, Setting(panel.gaps, None, panel.gaps, cycles)
+    panel.check(beside[(None,) * len(panel.batch)])
+    gaps, rows = observed_rows(reduced, least=max(MIN_ROWS, 2 * options.min_size))
+    if rows is not None:
+        clock = clock.at(rows)
+        reduced = digest(Y, placed(rows, beside), placed_season(clock, (), beside), None, gaps=gaps)
+    cycles = choose_cycles(to_numpy(reduced.values), clock, options.periods)
+    return reduced, Setting(gaps, rows, observed_rows(reduced, least=0)[0], *cycles)
+
+
+def calendar_of(setting: Setting, clock: Clock, beside: Array) -> Calendar:
+    def timed(clock: Clock) -> tuple[Season, Array]:
+        return placed_season(clock, setting.cycles, beside), placed(clock.ticks, beside)
+
+    whole, rows = timed(clock), setting.rows
+    if rows is None:
+        return Calendar(None, whole, whole)
+    return Calendar(placed(rows, beside), timed(clock.at(rows)), whole)
+
+
+def concluded(
+    Y: Array | ColumnSource, reduced: Digest, calendar: Calendar, setting: Setting, options: Options
+) -> tuple[Analysis, Plan]:
+    """The part of `explained` that reads no value on the host."""
+    needed = like(options.needed, reduced.rounding)
+    found = _searched(Y, reduced, calendar, needed, setting, options)
+    if calendar.rows is not None:
+        found = on_all_rows(found, calendar.rows, n=len(options.clock.ticks))
+    background, slots = _background(found), min(options.slots, _slots(found))
+    model = _model(found, background, *calendar.whole)
+    changes, order, curve, is_cut = _report(found, needed, slots=slots)
+    flags = flags_of(found, background.outliers, is_cut, setting.leaves_cycle, options.clock)
+    background = replaced(background, cycles=(setting.cycles,))
+    analysis = Analysis(changes, background, curve, flags, reduced.rounding)
+    return analysis, Plan(model, order, setting.gaps)
 
 
 def _searched(
     Y: Array | ColumnSource,
     reduced: Digest,
-    rows: Array | None,
+    calendar: Calendar,
     needed: Array,
+    setting: Setting,
     options: Options,
-    gaps: bool,
-) -> tuple[Answer, Cycles, bool]:
-    """The answer for the given ``rows`` or all, its cycles, and whether they leave one out."""
-    clock = options.clock if rows is None else options.clock.at(rows)
-    digested = partial(digest, Y, None if rows is None else placed(rows, needed), gaps=gaps)
-    ticks, season = placed(clock.ticks, needed), placed_season(clock, (), needed)
-    reduced = reduced if rows is None else digested(season, None)
-    values = None if is_traced(reduced) else to_numpy(reduced.values)
-    cycles, leaves_cycle = choose_cycles(values, clock, options.periods)
-    if cycles:
-        season = placed_season(clock, cycles, needed)
-        reduced = digested(season, None)
-    if values is not None:
-        gaps = observed_rows(reduced, least=0)[0]
-
+) -> Answer:
+    season, ticks = calendar.searched
+    digested = partial(digest, Y, calendar.rows, season, gaps=setting.gaps)
+    reduced = digested(None) if setting.cycles else reduced
     search = partial(answer, trend=options.trend, min_size=options.min_size)
 
     def in_turn(index: int, state: tuple[Digest, Answer]) -> tuple[Digest, Answer]:
         found = search(state[0], season, ticks, needed)
 
         def refilled() -> Digest:
-            return digested(season, _model(found, season, ticks)._replace(shocks=None))
+            return digested(_model(found, _background(found), season, ticks)._replace(shocks=None))
 
         return cond(full((), index, needed) < _REFILLS, refilled, lambda: state[0]), found
 
-    if not gaps:
-        return search(reduced, season, ticks, needed), cycles, leaves_cycle
+    if not setting.refills:
+        return search(reduced, season, ticks, needed)
     start = reduced, no_answer(ticks, options.min_size)
-    if values is None:  # a trace compiles the body once
-        return fori_loop(1 + _REFILLS, in_turn, start)[1], cycles, leaves_cycle
+    if is_traced(reduced):  # a trace compiles the body once
+        return fori_loop(1 + _REFILLS, in_turn, start)[1]
     for index in range(1 + _REFILLS):
         start = in_turn(index, start)
-    return start[1], cycles, leaves_cycle
+    return start[1]
 
 
 @on_host_if_small
@@ -144,16 +189,14 @@ def _kinds(found: Answer) -> Array:
     return STEP * astype(found.verdict.steps, dtype) + BEND * astype(found.verdict.bends, dtype)
 
 
-def _model(found: Answer, season: Season, ticks: Array) -> Model:
-    count = _slots(found, found.verdict.points.shape[0])
-    points, kinds = found.verdict.points[:count], _kinds(found)[:count]
-    return model_of(points, kinds, _background(found), season, ticks)
+def _model(found: Answer, background: Background, season: Season, ticks: Array) -> Model:
+    count = _slots(found)
+    return model_of(found.verdict.points[:count], _kinds(found)[:count], background, season, ticks)
 
 
-def _slots(found: Answer, most: int) -> int:
-    """Outside a trace only those in use, since a row of effects is as wide as the data."""
-    points, n = found.verdict.points, found.shocks.shape[0]
-    return most if is_traced(points) else min(most, max(1, int((to_numpy(points) < n).sum())))
+def _slots(found: Answer) -> int:
+    """Only those in use, if that can be known, since a row of effects is as wide as the data."""
+    return slots_in_use(found.verdict.points < found.shocks.shape[0])
 
 
 @on_host_if_small
