@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 _ACTIVE: ContextVar[np.ndarray] = ContextVar("active lanes")
+#: The keys that add so many axes after the first.
+_MORE = [(slice(None),) + (None,) * count for count in range(8)]
 
 
 def active() -> np.ndarray:
@@ -27,11 +29,10 @@ def only(lanes: np.ndarray) -> Iterator[None]:
 
 def aligned(*operands: Any) -> list[Any]:
     """Their `data`, with axes added after the first so that they broadcast. Scalars stay."""
-    arrays = [x.data if type(x) is Lanes else x for x in operands]
-    ndim = max(getattr(x, "ndim", 0) for x in arrays)
+    ndim = max([x.ndim for x in operands if type(x) is Lanes])
     return [
-        x[(slice(None),) + (None,) * (ndim - x.ndim)] if 0 < getattr(x, "ndim", 0) < ndim else x
-        for x in arrays
+        x if type(x) is not Lanes else x.data if x.ndim == ndim else x.data[_MORE[ndim - x.ndim]]
+        for x in operands
     ]
 
 
@@ -56,7 +57,7 @@ class Lanes:
 
     @property
     def data(self) -> np.ndarray:
-        """Inside a branch, an array from outside it is cut to the branch's lanes when first used."""
+        """Inside a branch, an array from outside is cut to the branch's lanes when first used."""
         lanes = _ACTIVE.get()
         if lanes is self._lanes or len(self._whole) == 1:
             return self._whole

@@ -44,14 +44,14 @@ def _each_lane(function: Callable[..., Any], **defaults: Any) -> Callable[..., A
     return call
 
 
-def _for_all_lanes(function: Callable[..., np.ndarray]) -> Callable[..., Lanes]:
+def _for_all_lanes(function: Any) -> Callable[..., Lanes]:
     return lambda *args, **options: Lanes(function(*args, **options)[None])
 
 
 arange, eye, full, ones, zeros = map(
     _for_all_lanes, (np.arange, np.eye, np.full, np.ones, np.zeros)
 )
-where, real, imag = map(elementwise, (np.where, np.real, np.imag))
+where, real, imag = elementwise(np.where), elementwise(np.real), elementwise(np.imag)
 diff, take_along_axis, vecdot = (
     _each_lane(function, axis=-1) for function in (np.diff, np.take_along_axis, np.vecdot)
 )

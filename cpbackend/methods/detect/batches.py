@@ -8,11 +8,14 @@ from cpbackend.backend import (
     Array,
     ColumnSource,
     each_problem,
+    is_differentiated,
     is_traced,
+    like,
     namespace,
     pad,
     problem_of,
     replaced,
+    slots_in_use,
     to_device,
     to_numpy,
     tree_map,
@@ -21,10 +24,11 @@ from cpbackend.backend.small import suits_host, via_host
 from cpbackend.backend.sources.remote import Remote
 from cpbackend.backend.workplace import working_beside
 from cpbackend.findings import NO_CHANGE, Changes
-from cpbackend.fits import placed_season
+from cpbackend.fits import placed, placed_season
 from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.digest import digest, fused_kernels
 from cpbackend.methods.detect.effects import with_effects
+from cpbackend.methods.detect.lockstep import Part, in_parts, suits_lockstep
 from cpbackend.methods.detect.passes import Analysis, Options, analysis_of, explained
 
 #: A problem this many times smaller than the host takes goes there whole: NumPy is through its
@@ -40,6 +44,8 @@ def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
         found = one_by_one(Y)
     elif is_traced(Y):
         found = each_problem(partial(analysis_of, panel=panel, options=options), panel.batch, Y)
+    elif suits_lockstep(panel) and not is_differentiated(Y):
+        found = _in_lockstep(Y, panel, options)
     elif suits_host(Y, _HOST_SHARE * n * d):
         found = via_host(one_by_one)(Y)
     elif suits_host(Y, n * min(n, d)) and fused_kernels(Y) and not panel.gaps:
@@ -54,6 +60,13 @@ def _one_by_one(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> A
         return analysis_of(Y, panel=panel, options=options)
     found = [analysis_of(problem_of(Y, i), panel=panel, options=options) for i in _indices(panel)]
     return _stacked(found, panel)
+
+
+def _in_lockstep(Y: Array, panel: Panel, options: Options) -> Analysis:
+    with working_beside(None):
+        parts = in_parts(to_numpy(Y).reshape(-1, panel.n, panel.d), panel, options)
+        found = _joined(list(parts), panel)
+    return tree_map(lambda x: placed(x, Y), found)
 
 
 def _together(Y: Array, panel: Panel, options: Options) -> Analysis:
@@ -74,21 +87,30 @@ def _indices(panel: Panel) -> list[tuple[int, ...]]:
 
 
 def _stacked(found: list[Analysis], panel: Panel) -> Analysis:
-    xp, slots = namespace(found[0].curve), max(one.changes.points.shape[0] for one in found)
-    blanks = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
-    cycles = tuple(one.background.cycles[0] for one in found)
+    parts = [([index], tree_map(itemgetter((None, ...)), one)) for index, one in enumerate(found)]
+    return _joined(parts, panel)
 
-    def padded(one: Analysis) -> Analysis:
+
+def _joined(parts: list[Part], panel: Panel) -> Analysis:
+    """The parts in order and in the shape of the batch, with the slots that any problem needs."""
+    xp, beside = namespace(parts[0][1].curve), parts[0][1].changes.points
+    slots = max(slots_in_use(xp.any(part.changes.points > 0, axis=0)) for _, part in parts)
+    blanks = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
+    listed = [(member, part.background.cycles[0]) for members, part in parts for member in members]
+    order = sorted(range(len(listed)), key=lambda place: listed[place][0])
+    cycles, places = tuple(listed[place][1] for place in order), like(order, beside)
+
+    def padded(part: Analysis) -> Analysis:
         fields = {
-            name: pad(x, 0, slots - x.shape[0], axis=0, value=blanks.get(name, 0))
-            for name, x in vars(one.changes).items()
+            name: pad(x, 0, max(0, slots - x.shape[1]), axis=1, value=blanks.get(name, 0))
+            for name, x in vars(part.changes).items()
             if x is not None
         }
-        return one._replace(
-            changes=Changes(**fields), background=replaced(one.background, cycles=cycles)
-        )
+        changes = tree_map(itemgetter((slice(None), slice(slots), ...)), Changes(**fields))
+        return part._replace(changes=changes, background=replaced(part.background, cycles=cycles))
 
-    def stack(*leaves: Array) -> Array:
-        return xp.reshape(xp.stack(leaves), (*panel.batch, *leaves[0].shape))
+    def join(*leaves: Array) -> Array:
+        ordered = xp.take(xp.concat(leaves), places, axis=0)
+        return xp.reshape(ordered, (*panel.batch, *ordered.shape[1:]))
 
-    return tree_map(stack, *map(padded, found))
+    return tree_map(join, *(padded(part) for _, part in parts))

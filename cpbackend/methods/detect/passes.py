@@ -113,8 +113,8 @@ def settled(
     if rows is not None:
         clock = clock.at(rows)
         reduced = digest(Y, placed(rows, beside), placed_season(clock, (), beside), None, gaps=gaps)
-    cycles = choose_cycles(to_numpy(reduced.values), clock, options.periods)
-    return reduced, Setting(gaps, rows, observed_rows(reduced, least=0)[0], *cycles)
+    cycles, leaves_cycle = choose_cycles(to_numpy(reduced.values), clock, options.periods)
+    return reduced, Setting(gaps, rows, observed_rows(reduced, least=0)[0], cycles, leaves_cycle)
 
 
 def calendar_of(setting: Setting, clock: Clock, beside: Array) -> Calendar:

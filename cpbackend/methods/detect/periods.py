@@ -50,9 +50,14 @@ def choose_cycles(
     return (more, False) if periods is None else (given, len(more) > len(given))
 
 
-def may_have_cycles(values: np.ndarray, clock: Clock) -> np.ndarray:
-    """False for each of a stack of problems in which `choose_cycles` would find nothing."""
-    return _Combs(values, clock, ()).candidates()[1].max(axis=1) >= 0
+def screen_cycles(
+    values: np.ndarray, clock: Clock, periods: Sequence[float] | None
+) -> tuple[Cycles, np.ndarray]:
+    """For a stack of problems: some cycles, and those for which `choose_cycles` adds nothing."""
+    given = _cycles_of(periods, None, clock) if periods else ()
+    if periods and max(periods) > _SHORT:  # each problem has its own number of harmonics
+        return given, np.zeros(len(values), bool)
+    return given, _Combs(values, clock, given).candidates()[1].max(axis=1) < 0
 
 
 def _found_cycles(values: np.ndarray, clock: Clock, known: Cycles) -> Cycles:
@@ -109,8 +114,8 @@ class _Combs:
         found = self._around_highest_line()
         likely = np.broadcast_to(self.likely, (len(found), len(self.likely)))
         periods = np.concat([found, likely], axis=1)
-        needs = [_ANY + math.log(self.n), _DATED if self.clock.periods else _USUAL]
-        needs = np.repeat(needs, [found.shape[1], likely.shape[1]])
+        needs = np.full(periods.shape[1], _DATED if self.clock.periods else _USUAL)
+        needs[: found.shape[1]] = _ANY + math.log(self.n)
         return periods, self._scores(periods, self._is_new(periods)) - needs
 
     def best(self) -> _Comb | None:
