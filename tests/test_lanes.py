@@ -135,5 +135,5 @@ def test_a_batch_in_several_chunks_keeps_its_order_and_shape(monkeypatch):
 def test_a_bad_value_in_a_batch_is_named():
     Y = mixed(8, 30, 1)
     Y[5, 7] = np.inf
-    with pytest.raises(ValueError, match=r"row 7 .*problem \(5,\)"):
+    with pytest.raises(ValueError, match=r"row 7 .*problem \[5\]"):
         cpb.detect(Y)

@@ -44,12 +44,12 @@ def _each_lane(function: Callable[..., Any], **defaults: Any) -> Callable[..., A
     return call
 
 
-def _for_all_lanes(function: Any) -> Callable[..., Lanes]:
+def _for_all_lanes(function: Callable[..., np.ndarray]) -> Callable[..., Lanes]:
     return lambda *args, **options: Lanes(function(*args, **options)[None])
 
 
-arange, eye, full, ones, zeros = map(
-    _for_all_lanes, (np.arange, np.eye, np.full, np.ones, np.zeros)
+arange, eye, full, ones, zeros = (
+    _for_all_lanes(getattr(np, name)) for name in ("arange", "eye", "full", "ones", "zeros")
 )
 where, real, imag = elementwise(np.where), elementwise(np.real), elementwise(np.imag)
 diff, take_along_axis, vecdot = (
