@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, namespace, pad, prefix_sum
+from cpbackend.backend.rows import rows_at
 
 #: Up to this many rows, a product with an n-column matrix beats running sums.
 _SHORT = 512
@@ -27,6 +28,10 @@ class Windows(NamedTuple):
             xp.maximum(split - reach, self.start), split, xp.minimum(split + reach, self.stop)
         )
 
+    def at(self, index: Array) -> "Windows":
+        """The windows with these numbers."""
+        return Windows(*(rows_at(rows, index) for rows in self))
+
     def sides(self, beside: Array) -> tuple[Array, Array]:
         """The two lengths as floating columns. An empty side counts as one row."""
         xp = namespace(beside)
@@ -38,7 +43,7 @@ class Windows(NamedTuple):
 
     def totals(self, sums: Array) -> tuple[Array, Array]:
         """The sums over each side, from the `running_sums` of some columns."""
-        start, split, stop = (namespace(sums).take(sums, index, axis=0) for index in self)
+        start, split, stop = (rows_at(sums, index) for index in self)
         return split - start, stop - split
 
     def shifts(self, sums: Array) -> Array:
@@ -78,7 +83,7 @@ def local_means(values: Array, reach: int) -> tuple[Array, Array]:
     rows, sums = arange(0, n, values), running_sums(values)
     start, stop = xp.maximum(rows - reach, 0), xp.minimum(rows + reach + 1, n)
     counts = astype(stop - start, values.dtype)[:, None]
-    return (xp.take(sums, stop, axis=0) - xp.take(sums, start, axis=0)) / counts, counts
+    return (rows_at(sums, stop) - rows_at(sums, start)) / counts, counts
 
 
 def reaches(shortest: int, n: int) -> list[int]:
@@ -104,7 +109,7 @@ def inside_segments(splits: Array, points: Array, n: int) -> Windows:
     """For each of ``splits``, the two parts of the segment that it would cut."""
     xp, bounds = namespace(points), bounds_of(points, n)
     segment = xp.searchsorted(points, splits, side="right")
-    return Windows(xp.take(bounds, segment), splits, xp.take(bounds, segment + 1))
+    return Windows(rows_at(bounds, segment), splits, rows_at(bounds[1:], segment))
 
 
 def segment_of_rows(points: Array, n: int) -> Array:
@@ -116,7 +121,7 @@ def residuals_of_means(values: Array, points: Array) -> Array:
     """``values`` less the mean of each segment."""
     xp, n = namespace(points), values.shape[0]
     bounds = bounds_of(points, n)
-    sums = xp.diff(xp.take(running_sums(values), bounds, axis=0), axis=0)
+    sums = xp.diff(rows_at(running_sums(values), bounds), axis=0)
     means = sums / astype(xp.maximum(xp.diff(bounds), 1), sums.dtype)[:, None]
     return values - xp.take(means, segment_of_rows(points, n), axis=0)
 

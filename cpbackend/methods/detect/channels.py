@@ -7,18 +7,25 @@ A channel is a set of columns whose squares are summed and that share a noise mo
 - each *suspect*: one panel, for a change in a few.
 """
 
+from collections.abc import Callable
+
 from cpbackend.backend import (
     Array,
     arange,
     astype,
+    cond,
     engine,
+    full,
     median,
     namespace,
     pad,
     record,
     replaced,
+    slots_in_use,
     static,
+    zeros,
 )
+from cpbackend.backend.rows import by_columns, in_stretches, rows_at
 from cpbackend.methods.detect.digest import Digest
 from cpbackend.methods.detect.standardize import outlier_rates, skewness
 from cpbackend.stats.windows import running_sums
@@ -80,6 +87,12 @@ class Channels:
         bulk = xp.broadcast_to(x[..., :1], (*x.shape[:-1], self.bulk_width))
         return xp.concat([bulk, x[..., 1:]], axis=-1)
 
+    def up_to_last(self, wanted: Array) -> tuple[slice, slice]:
+        """The channels up to the last that is ``wanted``, and their columns."""
+        xp, numbers = namespace(wanted), arange(0, wanted.shape[0], wanted)
+        count = slots_in_use(numbers <= xp.max(xp.where(wanted, numbers, 0)))
+        return slice(0, count), slice(0, self.bulk_width + count - 1)
+
     def among(self, chosen: Array, counts: Array) -> tuple["Channels", Array, Array]:
         """The ``chosen`` channels, which begin with the bulk and all factors; their numbers; and
         their columns. One for which ``counts`` is false is dropped or, if shapes are fixed, muted.
@@ -113,13 +126,18 @@ def split_channels(digest: Digest) -> Channels:
     apart = astype(xp.abs(rows - rows[:, None]) > min(2 + n // 24, 12), values.dtype)
 
     slots = min(_FACTORS, m // 4) if n >= _LEAST_ROWS else 0
-    loadings, leaks = _factors(_steps(values, rows), apart, digest.active, slots)
-    scores = values @ loadings
-    bulk = values - scores @ loadings.mT
-    dimension, skew_dimension = _dimensions(_steps(bulk, rows), apart, digest.active)
+    bulk, scores, leaks = values, values[:, :0], values[0, :0]
+    if slots:
+        loadings, leaks = _factors(_steps(values, rows), apart, digest.active, slots)
+        scores = values @ loadings
+        bulk = values - scores @ loadings.mT
+    dimension = skew_dimension = full((), 1.0, values)
+    if m > 1:
+        dimension, skew_dimension = _dimensions(_steps(bulk, rows), apart, digest.active)
 
-    suspects = digest.suspects - xp.mean(digest.suspects, axis=0)
-    columns = xp.concat([bulk, scores, suspects], axis=1)
+    suspects = by_columns(digest.suspects)
+    suspects = suspects - xp.mean(suspects, axis=0)
+    columns = by_columns(xp.concat([by_columns(bulk), scores, suspects], axis=1))
     others = columns.shape[1] - m
     return Channels(
         columns,
@@ -129,8 +147,8 @@ def split_channels(digest: Digest) -> Channels:
         pad((skew_dimension / dimension)[None], 0, others, value=1),
         _multiplicity(leaks > 0, suspects.shape[1], digest.active),
         leaks,
-        _outlier_rate(digest, 1 + others),
-        pad(skewness(suspects), 1 + scores.shape[1]) if others else skewness(values),
+        _outlier_rate(values, suspects, digest.active, 1 + others),
+        pad(_of_each(skewness, suspects), 1 + scores.shape[1]) if others else skewness(values),
         1 - xp.min(digest.seen) / xp.maximum(xp.max(digest.seen), 1.0),
         digest.active,
         xp.maximum(digest.rounding, _TINY),
@@ -154,13 +172,17 @@ def _spikes(values: Array) -> Array:
     return namespace(values).concat([first, -steps[:-1, :] * steps[1:, :], last], axis=0)
 
 
-def _outlier_rate(digest: Digest, n_channels: int) -> Array:
-    xp, n_suspects = namespace(digest.values), digest.suspects.shape[1]
+def _of_each(measure: Callable[[Array], Array], columns: Array) -> Array:
+    return in_stretches(lambda some: measure(columns[:, some]), columns.shape[1], columns.mT)
+
+
+def _outlier_rate(values: Array, suspects: Array, panels: Array, n_channels: int) -> Array:
+    xp, n_suspects = namespace(values), suspects.shape[1]
     if n_suspects == 0:
-        return outlier_rates(digest.values)
-    rates = outlier_rates(digest.suspects)
-    pooled = xp.sum(rates) / xp.minimum(xp.maximum(digest.active, 1.0), n_suspects)
-    bulk = xp.where(digest.active > 1, 0.0, pooled)
+        return outlier_rates(values)
+    rates = _of_each(outlier_rates, suspects)
+    pooled = xp.sum(rates) / xp.minimum(xp.maximum(panels, 1.0), n_suspects)
+    bulk = xp.where(panels > 1, 0.0, pooled)
     return xp.concat([bulk[None], pad(xp.maximum(rates, pooled), n_channels - n_suspects - 1)])
 
 
@@ -183,35 +205,47 @@ def _multiplicity(is_factor: Array, n_suspects: int, panels: Array) -> Array:
 def _steps(values: Array, rows: Array) -> Array:
     """The steps after ``rows``, with the few long ones, which may be changes, shortened."""
     xp = namespace(values)
-    steps = xp.take(values, rows + 1, axis=0) - xp.take(values, rows, axis=0)
+    steps = rows_at(values, rows + 1) - rows_at(values, rows)
     # The mean step is a trend, and no factor. It is taken once the long steps cannot sway it.
-    return shortened(steps - xp.mean(shortened(steps), axis=0))
+    steps = steps - drift(steps)
+    return steps * _shortening(steps)[:, None]
 
 
-def shortened(steps: Array) -> Array:
-    """Rows of steps, with none longer than `_LONG_STEP` allows."""
+def drift(steps: Array) -> Array:
+    """The mean of rows of steps, with none longer than `_LONG_STEP` allows."""
+    return _shortening(steps) @ steps / steps.shape[0]
+
+
+def _shortening(steps: Array) -> Array:
     xp = namespace(steps)
     lengths = xp.sum(steps * steps, axis=1)
     limit = _LONG_STEP * median(lengths)
-    long = (lengths > limit) & (limit > 0)
-    return steps * xp.sqrt(xp.where(long, limit / lengths, 1.0))[:, None]
+    return xp.sqrt(xp.where((lengths > limit) & (limit > 0), limit / lengths, 1.0))
 
 
 def _factors(steps: Array, apart: Array, panels: Array, slots: int) -> tuple[Array, Array]:
-    """Orthonormal loadings, ``(m, slots)``, and leaks of the factors that stand clear of noise."""
-    xp, rows = namespace(steps), steps.shape[0]
-    if slots == 0:
-        return steps.mT[:, :0], steps[0, :0]
+    """Orthonormal loadings, ``(m, slots)`` at most, and leaks of the factors clear of noise."""
+    xp, (rows, m) = namespace(steps), steps.shape
     gram = steps @ steps.mT
     unit = xp.maximum(xp.linalg.trace(gram) / rows, _TINY)
-    strengths, courses = _leading(apart * gram / unit, slots)
+    products = apart * gram / unit
     # The Marchenko-Pastur edge, with room for the serial dependence of steps.
     aspect = rows / xp.maximum(panels, 1.0)
-    clear = strengths > 1 + 3 * (2 * xp.sqrt(aspect) + aspect)
-    loadings, triangle = xp.linalg.qr(steps.mT @ courses)
-    energies = xp.where(clear, xp.linalg.diagonal(triangle) ** 2 / unit, 0.0)
-    rest = xp.maximum(1 - xp.sum(energies) / rows, _TINY**0.5)
-    return xp.where(clear, loadings, 0.0), xp.where(clear, 2 * rest / energies, 0.0)
+    edge = 1 + 3 * (2 * xp.sqrt(aspect) + aspect)
+
+    def found() -> tuple[Array, Array]:
+        strengths, courses = _leading(products, slots)
+        clear = strengths > edge
+        loadings, triangle = xp.linalg.qr(steps.mT @ courses)
+        energies = xp.where(clear, xp.linalg.diagonal(triangle) ** 2 / unit, 0.0)
+        rest = xp.maximum(1 - xp.sum(energies) / rows, _TINY**0.5)
+        return xp.where(clear, loadings, 0.0), xp.where(clear, 2 * rest / energies, 0.0)
+
+    # The sum of the eigenvalues' fourth powers bounds the largest, and is far cheaper.
+    may_clear = xp.sum((products @ products.mT) ** 2) > edge**4
+    loadings, leaks = cond(may_clear, found, lambda: (zeros((m, slots), gram), zeros(slots, gram)))
+    used = slots_in_use(leaks > 0)
+    return loadings[:, :used], leaks[:used]
 
 
 def _dimensions(steps: Array, apart: Array, panels: Array) -> tuple[Array, Array]:

@@ -12,6 +12,8 @@ from cpbackend.backend import Array, namespace
 BIAS = 1.0
 #: The 95% point of the likelihood ratio for a location (Siegmund 1988).
 INTERVAL_DROP = 7.35
+#: The slope of a line for Mills' ratio that is exact at 0, and within 5% up to a score of 5.
+_MILLS = 2.3
 
 
 def surprise(ratio: Array, spread: Array, thinning: Array, sample: Array) -> Array:
@@ -33,8 +35,21 @@ def f_surprise(excess: Array, top: Array, bottom: Array) -> Array:
     share = top * excess / both
     half_deviance = (both * xp.log1p(share) - top * xp.log1p(excess)) / 2
     score = excess / (1 + share) * xp.sqrt(top * bottom / (2 * both))
-    # Mills' ratio, as the line that is exact at 0 and within 5% of it up to a score of 5.
-    return half_deviance + xp.log(2 + 2.3 * score)
+    return half_deviance + xp.log(2 + _MILLS * score)
+
+
+def least_ratio(found: Array, freedom: Array) -> Array:
+    """A ratio up to which no `surprise` with a spread of at least ``2 / freedom`` tops ``found``.
+
+    The surprise at ``1 + x`` is at most that of a plain chi-square, which is
+    ``freedom (x - log(1 + x)) / 2`` and Mills' term. That term is taken where x is too large, and
+    the rest is inverted from below.
+    """
+    xp = namespace(found)
+    too_large = chance_gain(freedom, xp.maximum(found, 0.0)) / xp.sqrt(2 * freedom)
+    deviance = (found - xp.log(2 + _MILLS * too_large)) * 2 / freedom
+    ratio = 1 + deviance + xp.log1p(xp.sqrt(2 * xp.maximum(deviance, 0.0)))
+    return xp.where(found == xp.inf, xp.inf, xp.where(deviance > 0, ratio, -xp.inf))
 
 
 def chance_gain(dimension: Array, log_tests: Array | float) -> Array:

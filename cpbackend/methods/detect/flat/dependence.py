@@ -5,9 +5,23 @@ geometric tail or none. That spans white noise, moving averages, AR(1) and the r
 or under added noise. A long-run variance cannot be read off a few lags without such a model.
 """
 
+import math
+from functools import partial
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, full, like, namespace, pad, scan, zeros
+from cpbackend.backend import (
+    Array,
+    arange,
+    astype,
+    fori_loop,
+    full,
+    like,
+    namespace,
+    pad,
+    slots_in_use,
+    zeros,
+)
+from cpbackend.backend.rows import by_columns, entry, in_stretches, rows_at, rows_from
 from cpbackend.methods.detect.channels import Channels
 from cpbackend.stats.noise import banded_autocovariance, mean_square_gain
 from cpbackend.stats.windows import Windows, running_sums, segment_of_rows
@@ -24,14 +38,19 @@ _FIRST_ROWS = 2048
 class Noise(NamedTuple):
     """What the test needs to know of the noise. The last axis of every field is the channel."""
 
-    gains: Array  #: `mean_square_gain` for the lengths 0, ..., n
-    variogram: Array  #: half the mean squared move over 0, ..., n rows, as modelled
+    gains: Array  #: `mean_square_gain` for the lengths 0, ..., n, where 0 counts as 1
+    variogram: (
+        Array  #: half the mean squared move over 0, 1, ... rows, as modelled, until it is level
+    )
     step: Array  #: half the mean squared step, as observed
     memory: Array  #: the number of lags whose estimates add to the error of ``gains``
     excess_kurtosis: Array  #: the squared spread of the squared steps, beyond a Gaussian's
     roughness: Array  #: the mean of the channel's spikes in noise
     volatility: Array  #: `running_sums` of each row's half squared step over ``step``, less one
     rows: Array  #: the rows that went into the estimate, a scalar
+
+    def among(self, channels: slice) -> "Noise":
+        return Noise(*(x[..., channels] for x in self[:-1]), self.rows)
 
 
 def first_noise(channels: Channels) -> Noise:
@@ -46,7 +65,9 @@ def first_noise(channels: Channels) -> Noise:
     autocovariance = banded_autocovariance(distances, bandwidth=1)
     step = autocovariance[:, 0] - autocovariance[:, 1]
     none = xp.zeros_like(step)
-    calm = zeros((n + 1, step.shape[0]), step)
+    calm = zeros((step.shape[0], n + 1), step).mT
+    # No later lag is in use, but where shapes are fixed they must be those of a fitted estimate.
+    autocovariance = pad(autocovariance, 0, slots_in_use(arange(2, n, step) < 0))
     return Noise(*_tables(autocovariance, n), step, none, none, step, calm, full((), n, step))
 
 
@@ -61,7 +82,7 @@ def fitted_noise(channels: Channels, points: Array) -> Noise:
     step = inside @ squares / (2 * xp.maximum(xp.sum(inside), 1.0))
     excess = inside[:, None] * xp.where(step > 0, squares / (2 * step) - 1, 0.0)
     loudness = 1 + (pad(excess, 1, axis=0) + pad(excess, 0, 1, axis=0)) / 2
-    variogram, pairs = _half_variogram(channels, segment, loudness, like(lags, points))
+    variogram, pairs = _half_variogram(channels, segment, loudness, lags)
     kurtosis = _excess_kurtosis(excess, pairs[0], channels.dimension)
     autocovariance, memory = _best_model(variogram, pairs, lags, channels.dimension, n)
     return Noise(
@@ -76,33 +97,41 @@ def fitted_noise(channels: Channels, points: Array) -> Noise:
 
 
 def _half_variogram(
-    channels: Channels, segment: Array, loudness: Array, lags: Array
+    channels: Channels, segment: Array, loudness: Array, lags: list[int]
 ) -> tuple[Array, Array]:
     """By channel and lag, half the mean squared move inside a segment; and the pairs at each lag.
 
     Long lags come from the long segments, which may be calmer than the rest. So each pair counts
     for the ``loudness`` of its two rows.
     """
-    values, xp, n = channels.values, namespace(channels.values), channels.n
-    rows = arange(0, n, segment)
+    values, xp, (n, width) = channels.values, namespace(channels.values), loudness.shape
 
-    def at_lag(_: None, lag: Array) -> tuple[None, tuple[Array, Array]]:
-        later, earlier = xp.minimum(rows + lag, n - 1), xp.maximum(rows - lag, 0)
-        starts = astype((rows + lag < n) & (xp.take(segment, later) == segment), values.dtype)
-        ends = xp.where(rows >= lag, xp.take(starts, earlier), 0.0)
-        move = xp.take(values, later, axis=0) - values
-        exposure = xp.maximum((starts + ends) @ loudness, 1.0)
-        return None, (channels.pooled(starts @ (move * move)) / exposure, xp.sum(starts))
+    def totals(part: slice) -> Array:
+        count, stop = part.stop - part.start, min(part.stop + lags[-1], n)
+        block, labels, loud = (
+            pad(x[part.start : stop, ...], 0, part.stop + lags[-1] - stop, axis=0, value=-1)
+            for x in (values, segment, loudness)
+        )
 
-    _, (variogram, pairs) = scan(at_lag, None, lags)
-    return variogram.mT, pairs
+        def at_lag(index: int, table: Array) -> Array:
+            later = partial(rows_from, start=entry(lags, index), count=count)
+            inside = astype(later(labels) == labels[:count], values.dtype)
+            move = later(block) - block[:count, :]
+            exposure = inside @ loud[:count, :] + inside @ later(loud)
+            row = [channels.pooled(inside @ (move * move)), exposure, xp.sum(inside)[None]]
+            return xp.concat([table[1:, :], xp.concat(row)[None, :]])
+
+        return fori_loop(len(lags), at_lag, zeros((len(lags), 2 * width + 1), values))[None, ...]
+
+    table = xp.sum(in_stretches(totals, n, values), axis=0)
+    return (table[:, :width] / xp.maximum(table[:, width:-1], 1.0)).mT, table[:, -1]
 
 
 def stationary_gain(noise: Noise, windows: Windows) -> Array:
     """The expected gain of each window and channel, were the noise the same throughout."""
     xp = namespace(noise.gains)
     left, right, both = (
-        xp.take(noise.gains, xp.maximum(length, 1), axis=0)
+        rows_at(noise.gains, length)
         for length in (
             windows.split - windows.start,
             windows.stop - windows.split,
@@ -114,8 +143,9 @@ def stationary_gain(noise: Noise, windows: Windows) -> Array:
 
 
 def _tables(autocovariance: Array, n: int) -> tuple[Array, Array]:
-    every_lag = pad(autocovariance, 0, n + 1 - autocovariance.shape[1]).mT
-    return pad(mean_square_gain(autocovariance, n).mT, 1, axis=0), every_lag[:1, :] - every_lag
+    xp, gains = namespace(autocovariance), mean_square_gain(autocovariance, n)
+    variogram = autocovariance[:, :1] - pad(autocovariance, 0, 1)
+    return by_columns(xp.concat([gains[:, :1], gains], axis=1).mT), by_columns(variogram.mT)
 
 
 def _excess_kurtosis(excess: Array, count: Array, dimension: Array) -> Array:
@@ -127,7 +157,7 @@ def _excess_kurtosis(excess: Array, count: Array, dimension: Array) -> Array:
 def _best_model(
     variogram: Array, pairs: Array, lags: list[int], dimension: Array, n: int
 ) -> tuple[Array, Array]:
-    """Each channel's autocovariance at all n lags, and its memory, from half its variogram.
+    """Each channel's autocovariance until it dies out, and its memory, from half its variogram.
 
     From the lag q on, a model says that the half variogram is ``nugget + size (1 - decay^lag)``.
     With q = 0 there is no nugget, which is AR(1). All (q, decay) are fitted by least squares.
@@ -171,9 +201,11 @@ def _best_model(
         for table in (q[..., None], decay, nugget, size)
     )
 
-    every = arange(0, n, data, data.dtype)
-    free = min(len(lags), _FREE_LAGS) + 1
-    tail = size * xp.exp(xp.log(xp.maximum(decay, 1e-30)) * every)
+    every, free = arange(0, n, data, data.dtype), min(len(lags), _FREE_LAGS) + 1
+    rate = xp.log(xp.maximum(decay, 1e-30))
+    slowest = xp.max(xp.where(size > 0, rate, math.log(1e-30)))
+    every = every[: max(free, slots_in_use(slowest * every > math.log(xp.finfo(data.dtype).eps)))]
+    tail = size * xp.exp(rate * every)
     # A line through a convex variogram, as of a smooth series, would start below zero.
     tail = xp.where(
         nugget < 0, xp.minimum(tail, xp.maximum(nugget + size - data[:, :1], 0.0)), tail

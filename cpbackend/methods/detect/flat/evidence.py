@@ -7,7 +7,7 @@ from cpbackend.backend import Array, namespace
 from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.channels import Channels
 from cpbackend.methods.detect.flat.dependence import Noise, stationary_gain
-from cpbackend.methods.detect.tails import BIAS, by_dimension, run_surprise, surprise
+from cpbackend.methods.detect.tails import BIAS, by_dimension, least_ratio, run_surprise, surprise
 from cpbackend.stats.windows import Windows
 
 #: One panel alone needs this many rows on either side, since its outliers can come in pairs.
@@ -63,18 +63,31 @@ def evidence(channels: Channels, noise: Noise, seen: Comparison) -> Array:
     # How well the expected gain is known: a short window rests on few lags.
     sample = noise.rows * xp.where(is_suspect, 2.0, channels.dimension)
     sample = sample / (1 + 2 * xp.minimum(noise.memory, size - 0.5))
-    per_row = by_dimension(fitted.WINDOWS_ONE, fitted.WINDOWS_MANY, channels.dimension) * math.log2(
-        channels.n
-    )
-    tests = per_row * channels.n / xp.sqrt(1 + size / 8)
     # Skewed noise, such as rare events, has a longer tail in a lopsided window (Bernstein).
     lopsidedness = xp.abs(right - left) / xp.sqrt(left * right * (left + right))
     ratio = gain / expected
     ratio = ratio / (1 + channels.skewness / 3 * lopsidedness * xp.sqrt(xp.maximum(ratio, 0.0)))
     found = surprise(ratio, spread + (BIAS / channels.n) ** 2, channels.thinning, sample)
     found = xp.minimum(found, _most_surprise(channels, left, right))
-    found -= xp.log(tests) + xp.log(channels.multiplicity)
+    found -= _log_tests(channels, size)
     return xp.where(is_suspect & (xp.minimum(left, right) < _LONE_SIDE), -xp.inf, found)
+
+
+def least_ratios(channels: Channels, reach: Array, needed: Array) -> Array:
+    """By ``reach``, a column, and channel: the gain over the stationary one that evidence takes.
+
+    Every correction lowers the evidence, so a window with no more than this cannot top ``needed``.
+    """
+    ratios = least_ratio(needed + _log_tests(channels, reach / 2), channels.dimension)
+    xp = namespace(ratios)
+    return xp.where(channels.is_suspect & (reach < _LONE_SIDE), xp.inf, ratios)
+
+
+def _log_tests(channels: Channels, size: Array) -> Array:
+    """The log of the number of tests that a window of this `Comparison.size` stands for."""
+    xp, n = namespace(size), channels.n
+    per_row = by_dimension(fitted.WINDOWS_ONE, fitted.WINDOWS_MANY, channels.dimension)
+    return xp.log(per_row * (n * math.log2(n)) * channels.multiplicity) - xp.log(1 + size / 8) / 2
 
 
 def _most_surprise(channels: Channels, left: Array, right: Array) -> Array:

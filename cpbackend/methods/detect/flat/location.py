@@ -6,23 +6,46 @@ that of generalised least squares for AR(1) noise, whose precision matrix is a m
 other dependence cannot pull a change toward the middle or an end of its window.
 """
 
+from collections.abc import Callable
+
 from cpbackend.backend import Array, namespace
+from cpbackend.backend.rows import rows_at
 from cpbackend.methods.detect.channels import Channels
 from cpbackend.methods.detect.flat.dependence import Noise, stationary_gain
 from cpbackend.methods.detect.flat.evidence import compare, evidence
 from cpbackend.stats.windows import Windows
 
 
-def log_likelihoods(
-    channels: Channels, noise: Noise, own: Windows, moved: Windows, owner: Array
-) -> Array:
-    """Twice the log-likelihood, up to a constant, of each of the ``moved`` windows.
+def log_likelihood(
+    channels: Channels, noise: Noise, own: Windows
+) -> Callable[[tuple[Array, Array]], Array]:
+    """Twice the log-likelihood, up to a constant, as a function of changes and places for them.
 
-    ``own`` holds a window for each change, and ``owner`` says which each moved one is a copy of.
+    ``own`` holds a window for each change, whose split is moved.
     """
     xp = namespace(channels.values)
-    weights, stiffness = (xp.take(x, owner, axis=0) for x in _calibration(channels, noise, own))
-    return xp.sum(weights * _excess_gain(channels, noise, moved, stiffness), axis=1)
+    weights, stiffness = _calibration(channels, noise, own)
+    used, columns = channels.up_to_last(xp.any((weights != 0) & own.holds(1)[:, None], axis=0))
+    weights, stiffness, noise = weights[:, used], stiffness[:, used], noise.among(used)
+    sums, values = channels.sums[:, columns], channels.values[:, columns]
+
+    def at(moves: tuple[Array, Array]) -> Array:
+        changes, places = moves
+        moved = Windows(rows_at(own.start, changes), places, rows_at(own.stop, changes))
+        (left, right), kappa = moved.sides(sums), rows_at(stiffness, changes)
+        size = left * right / (left + right)
+        step = rows_at(values, places) - rows_at(values, places - 1)
+        contrast = size * moved.shifts(sums) + channels.by_column(kappa) * step
+        shared = (
+            _moves(noise, places - moved.start) / left + _moves(noise, moved.stop - places) / right
+        )
+        expected = size * stationary_gain(noise, moved) + 2 * kappa * (
+            size * shared + kappa * noise.step
+        )
+        excess = (channels.pooled(contrast * contrast) - expected) / (size + kappa)
+        return xp.sum(rows_at(weights, changes) * excess, axis=1)
+
+    return at
 
 
 def _calibration(channels: Channels, noise: Noise, windows: Windows) -> tuple[Array, Array]:
@@ -46,20 +69,5 @@ def _calibration(channels: Channels, noise: Noise, windows: Windows) -> tuple[Ar
     return xp.where((is_suspect == sparse) & (found > -xp.inf), signal / variance, 0.0), stiffness
 
 
-def _excess_gain(channels: Channels, noise: Noise, windows: Windows, stiffness: Array) -> Array:
-    xp, n = namespace(channels.values), channels.n
-    left, right = windows.sides(stiffness)
-    size = left * right / (left + right)
-    shift = size * windows.shifts(channels.sums)
-    step = windows.within(1).shifts(channels.sums)
-    seen = (shift * shift, shift * step, step * step)
-
-    def slope(length: Array) -> Array:
-        return xp.take(noise.variogram, xp.minimum(xp.maximum(length, 1), n), axis=0)
-
-    shared = (
-        slope(windows.split - windows.start) / left + slope(windows.stop - windows.split) / right
-    )
-    expected = (size * stationary_gain(noise, windows), size * shared, 2 * noise.step)
-    shifts, both, steps = (channels.pooled(a) - b for a, b in zip(seen, expected, strict=True))
-    return (shifts + stiffness * (2 * both + stiffness * steps)) / (size + stiffness)
+def _moves(noise: Noise, lag: Array) -> Array:
+    return rows_at(noise.variogram, namespace(lag).minimum(lag, noise.variogram.shape[0] - 1))

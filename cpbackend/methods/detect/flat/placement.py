@@ -1,81 +1,63 @@
 """Each change's likeliest place between its neighbours, and the places that it could have."""
 
-from cpbackend.backend import (
-    Array,
-    arange,
-    astype,
-    fori_loop,
-    namespace,
-)
+from cpbackend.backend import Array, arange, cond, fori_loop, namespace, where_needed
+from cpbackend.backend.rows import in_stretches, marked_rows, rows_at
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.flat.dependence import Noise
-from cpbackend.methods.detect.flat.fit import Fit, assess
-from cpbackend.methods.detect.flat.location import log_likelihoods
-from cpbackend.methods.detect.tails import INTERVAL_DROP
-from cpbackend.stats.windows import (
-    Windows,
-    between_neighbours,
-)
+from cpbackend.methods.detect.flat.fit import Fit
+from cpbackend.methods.detect.flat.location import log_likelihood
+from cpbackend.stats.windows import between_neighbours
 
 
-def relocate(channels: Channels, noise: Noise, points: Array, min_size: int) -> Array:
-    """Each change moved to its likeliest place between its neighbours."""
-    xp, n = namespace(points), channels.n
+def placed(channels: Channels, fit: Fit, drop: Array, min_size: int) -> tuple[Array, Array]:
+    """The points, and the span of each one's places within ``drop`` of twice its log-likelihood.
 
-    def move(parity: int, fit: Fit) -> Fit:
-        owner, profile = _profiles(channels, fit, parity, min_size)
-        best = _best_rows(fit.points, owner, profile, n)
-        better = xp.take(profile, best) > xp.take(profile, xp.minimum(fit.points, n - 1))
-        moves = _has_parity(fit.points, parity, n) & better
-        return fit._replace(points=xp.where(moves, best, fit.points))
-
-    return fori_loop(2, move, assess(channels, noise, points, min_size)).points
-
-
-def intervals(channels: Channels, fit: Fit, *, min_size: int) -> Array:
-    """For each change, the span of the locations that its likelihood ratio cannot rule out."""
+    With no ``drop``, each is moved to its likeliest place between its neighbours. Every other
+    change holds still in turn, so that the ranges of the rest do not overlap.
+    """
     xp, n = namespace(fit.points), channels.n
-    rows = arange(0, n, fit.points)
+    slots = arange(0, fit.points.shape[0], fit.points)
 
-    def spans(parity: int, ends: Array) -> Array:
-        owner, profile = _profiles(channels, fit, parity, min_size)
-        at_estimate = xp.take(profile, xp.minimum(xp.take(fit.points, owner), n - 1))
-        plausible = astype(profile >= at_estimate - INTERVAL_DROP, rows.dtype)
-        span = [
-            _best_rows(fit.points, owner, key, n) for key in (plausible, plausible * (rows + 1))
-        ]
-        return xp.where(_has_parity(fit.points, parity, n)[:, None], xp.stack(span, axis=1), ends)
+    def one_turn(parity: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, spans = state
+        is_free = (slots % 2 == parity) & (points < n)
 
-    return fori_loop(2, spans, xp.stack([fit.points, fit.points], axis=1))
+        def searched() -> tuple[Array, Array]:
+            owner, profile = _profiles(channels, fit._replace(points=points), parity, min_size)
+            at_present = rows_at(profile, xp.minimum(points, n - 1))
+            rows = marked_rows(
+                profile >= rows_at(xp.where(is_free, at_present - drop, xp.inf), owner)
+            )
+            is_used, rows = rows < n, xp.minimum(rows, n - 1)
+            owners = xp.where(is_used, rows_at(owner, rows), n)
+            first, stop = (xp.searchsorted(owners, slots + later) for later in (0, 1))
+            first, last = xp.minimum(first, rows.shape[0] - 1), xp.maximum(stop - 1, 0)
+            by_value = xp.argsort(-rows_at(profile, rows))
+            by_owner = rows_at(by_value, xp.argsort(rows_at(owners, by_value)))
+            best = rows_at(rows, rows_at(by_owner, first))
+            moves = is_free & (drop == 0) & (rows_at(profile, best) > at_present)
+            span = xp.stack([rows_at(rows, first), rows_at(rows, last)], axis=1)
+            return xp.where(moves, best, points), xp.where(is_free[:, None], span, spans)
 
+        return cond(xp.any(is_free), searched, lambda: state)
 
-def _has_parity(points: Array, parity: int, n: int) -> Array:
-    return (arange(0, points.shape[0], points) % 2 == parity) & (points < n)
+    return fori_loop(2, one_turn, (fit.points, xp.stack([fit.points, fit.points], axis=1)))
 
 
 def _profiles(channels: Channels, fit: Fit, parity: int, min_size: int) -> tuple[Array, Array]:
-    """For each row, the change of this parity that could move there, and twice its log-likelihood.
-
-    Every other change holds still, so the ranges of the moving ones do not overlap.
-    """
+    """For each row, the change of this parity that could move there, and twice its log-likelihood."""
     xp, n = namespace(fit.points), channels.n
-    rows = arange(0, n, fit.points)
-    segment = xp.searchsorted(fit.points, rows, side="right")
-    owner = xp.minimum(xp.maximum(segment - (segment + parity) % 2, 0), fit.points.shape[0] - 1)
     segments = between_neighbours(fit.points, n)
-    own = segments.within(2 * fit.reach)
+    own, last = segments.within(2 * fit.reach), xp.count_nonzero(fit.points < n) - 1
+    likelihood = log_likelihood(channels, fit.noise, own)
+    earliest = xp.maximum(own.start + 1, segments.start + min_size)
+    latest = xp.minimum(own.stop - 1, segments.stop - min_size)
+    segment = arange(0, fit.points.shape[0] + 1, fit.points)
+    owners = xp.minimum(xp.maximum(segment - (segment + parity) % 2, 0), last)
 
-    def moved(windows: Windows) -> Windows:
-        return Windows(xp.take(windows.start, owner), rows, xp.take(windows.stop, owner))
+    def of_rows(part: slice) -> tuple[Array, Array]:
+        rows = arange(part.start, part.stop, fit.points)
+        owner = rows_at(owners, xp.searchsorted(fit.points, rows, side="right"))
+        places = xp.minimum(xp.maximum(rows, rows_at(earliest, owner)), rows_at(latest, owner))
+        return owner, where_needed(places == rows, likelihood, (owner, places), -xp.inf)
 
-    profile = log_likelihoods(channels, fit.noise, own, moved(own), owner)
-    return owner, xp.where(moved(own).holds(1) & moved(segments).holds(min_size), profile, -xp.inf)
-
-
-def _best_rows(points: Array, owner: Array, values: Array, n: int) -> Array:
-    """For each change, the first of the rows it owns with the largest value."""
-    xp = namespace(points)
-    by_value = xp.argsort(-values)
-    by_owner = xp.take(by_value, xp.argsort(xp.take(owner, by_value)))
-    first = xp.searchsorted(owner, arange(0, points.shape[0], points))
-    return xp.take(by_owner, xp.minimum(first, n - 1))
+    return in_stretches(of_rows, n, channels.values)

@@ -1,10 +1,12 @@
 """Propose changes generously, then prune them to what the noise allows."""
 
+from typing import NamedTuple
+
 from cpbackend.backend import (
     Array,
     arange,
+    astype,
     cond,
-    engine,
     fori_loop,
     full,
     namespace,
@@ -12,85 +14,93 @@ from cpbackend.backend import (
     while_loop,
 )
 from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.flat.dependence import Noise, first_noise, fitted_noise
-from cpbackend.methods.detect.flat.fit import Fit, assess, evidence_curve, without_weakest
-from cpbackend.methods.detect.flat.placement import intervals, relocate
-from cpbackend.methods.detect.flat.proposals import propose
+from cpbackend.methods.detect.flat.dependence import first_noise, fitted_noise
+from cpbackend.methods.detect.flat.fit import Fit, assess, evidence_curve, in_order, without_weakest
+from cpbackend.methods.detect.flat.placement import placed
+from cpbackend.methods.detect.flat.proposals import propose, slot_count
+from cpbackend.methods.detect.tails import INTERVAL_DROP
 from cpbackend.methods.detect.verdict import Verdict
 
 #: A change is proposed with this much less evidence than it needs to stay.
 _GENEROSITY = 3.0
-#: The second round proposes what the first, with its rough noise, could not see. The last takes out
-#: the marginal changes and lets their neighbours move, since two can prop each other up where one
-#: between them would do; it proposes only what is then still needed.
-_ROUNDS = 3
+#: The rounds. The second proposes what the first, with its rough noise, could not see. The third
+#: takes out the marginal changes and lets their neighbours move, since two can prop each other up
+#: where one between them would do. If any moved, the fourth proposes only what is still needed.
+#: The last measures the intervals.
+_FIRST, _SECOND, _DOUBT, _STRICT, _LAST = range(5)
 _MAX_PRUNINGS = 100
 
 
-def slot_count(n: int, min_size: int) -> int:
-    """The most changes that the search can hold."""
-    return max(2, min(n // min_size, max(256, n // 8)))
+class _State(NamedTuple):
+    fit: Fit  #: the last whose noise was estimated
+    points: Array  #: to be tried next
+    spans: Array
+    has_moved: Array  #: whether this round has moved a change
 
 
 def flat_verdict(channels: Channels, needed: Array, *, min_size: int) -> Verdict:
-    xp, fit = namespace(needed), _search(channels, needed, min_size)
-    used = fit.points < channels.n
-    spans, curve = (f(channels, fit, min_size=min_size) for f in (intervals, evidence_curve))
-    return Verdict(fit.points, used, used & False, fit.evidence, spans, curve, xp.all(used))
-
-
-def _search(channels: Channels, needed: Array, min_size: int) -> Fit:
     """The changes that each have the ``needed`` evidence, given the others."""
-    xp, n, beside = namespace(needed), channels.n, channels.values
-    none = full(slot_count(n, min_size), n, arange(0, 0, beside))
-
-    def one_round(index: int, fit: Fit) -> Fit:
-        strictness = _GENEROSITY * (index // (_ROUNDS - 1))
-        firm = without_weakest(fit.points, fit.evidence, needed + strictness, n)
-
-        def extend(points: Array) -> Fit:
-            bar = needed - _GENEROSITY + strictness
-            points = propose(channels, fit.noise, points, bar, min_size)
-            return cond(
-                xp.any(points != fit.points) | (index == 0),
-                lambda: _settle(channels, fit.noise, points, needed, min_size),
-                lambda: fit,
-            )
-
-        doubted = xp.any(firm != fit.points)
-        kept = cond(doubted, lambda: relocate(channels, fit.noise, firm, min_size), lambda: firm)
-        return cond(xp.any(kept != firm) | (strictness == 0), lambda: extend(kept), lambda: fit)
-
-    start = Fit(none, full(none.shape, 0.0, beside), none, first_noise(channels))
-    return fori_loop(_ROUNDS, one_round, start)
-
-
-def _settle(channels: Channels, noise: Noise, points: Array, needed: Array, min_size: int) -> Fit:
-    """Place, re-estimate the noise, test and prune, until every change passes."""
-    xp, n = namespace(points), channels.n
-
-    def failing(fit: Fit) -> Array:
-        return (fit.points < n) & (fit.evidence < needed)
-
-    def going(state: tuple[Fit, Array]) -> Array:
-        fit, count = state
-        return (count == 0) | (xp.any(failing(fit)) & (count < _MAX_PRUNINGS))
-
-    def step(state: tuple[Fit, Array]) -> tuple[Fit, Array]:
-        fit, count = state
-        pruned = without_weakest(fit.points, fit.evidence, needed, n)
-        points = relocate(channels, fit.noise, xp.where(count == 0, fit.points, pruned), min_size)
-        return assess(channels, fitted_noise(channels, points), points, min_size), count + 1
-
-    slots, runner = points.shape[0], engine(points)
-    if not (runner.compiles_shapes or runner.syncs_are_costly):  # unused slots are only a cost
-        points = points[: max(2, int(xp.count_nonzero(points < n)))]
-    start = Fit(points, full(points.shape, 0.0, channels.values), points, noise)
-    fit, _ = while_loop(going, step, (start, full((), 0, points)))
-    spare = slots - points.shape[0]
-    return Fit(
-        pad(fit.points, 0, spare, value=n),
-        pad(fit.evidence, 0, spare, value=-xp.inf),
-        pad(fit.reach, 0, spare, value=n),
-        fit.noise,
+    xp, n, slots = namespace(needed), channels.n, slot_count(channels.n, min_size)
+    none = in_order(full(slots, n, arange(0, 0, needed)), n)
+    empty = Fit(none, full(none.shape, -xp.inf, needed), none, first_noise(channels))
+    fit, _, spans, _ = fori_loop(
+        _LAST + 1,
+        lambda index, state: _round(channels, state, full((), index, none), needed, min_size),
+        _State(empty, none, xp.stack([none, none], axis=1), none[0] < n),
     )
+    points, evidence, spans = (
+        pad(x, 0, slots - x.shape[0], axis=0, value=blank)
+        for x, blank in ((fit.points, n), (fit.evidence, -xp.inf), (spans, n))
+    )
+    used, curve = points < n, evidence_curve(channels, fit, min_size=min_size)
+    return Verdict(points, used, used & False, evidence, spans, curve, xp.all(used))
+
+
+def _round(channels: Channels, last: _State, index: Array, needed: Array, min_size: int) -> _State:
+    """Propose; then place, re-estimate the noise and prune, until every change passes.
+
+    All rounds share this body and skip what they do not need, as a compiler copies each call.
+    """
+    xp, n = namespace(needed), channels.n
+    settles = (index != _DOUBT) & (index != _LAST)
+    drop = astype(index == _LAST, needed.dtype) * INTERVAL_DROP
+
+    def proposed() -> Array:
+        bar = xp.where(index == _STRICT, needed, needed - _GENEROSITY)
+        return propose(channels, last.fit.noise, last.points, bar, min_size)
+
+    def firm() -> Array:
+        return without_weakest(
+            last.fit, xp.where(index == _DOUBT, needed + _GENEROSITY, -xp.inf), n
+        )
+
+    def going(loop: tuple[_State, Array]) -> Array:
+        (fit, points, _, _), count = loop
+        is_due = (count == 0) & ((index == _FIRST) | (index == _LAST))
+        may_go = (count == 0) | (settles & (count < _MAX_PRUNINGS))
+        return is_due | (may_go & _differ(points, fit.points, n))
+
+    def step(loop: tuple[_State, Array]) -> tuple[_State, Array]:
+        (fit, points, _, _), count = loop
+        moved, spans = cond(
+            points[0] < n,
+            lambda: placed(channels, assess(channels, fit.noise, points, min_size), drop, min_size),
+            lambda: (points, xp.stack([points, points], axis=1)),
+        )
+
+        def judged() -> tuple[Fit, Array]:
+            refit = assess(channels, fitted_noise(channels, moved), moved, min_size)
+            return refit, without_weakest(refit, needed, n)
+
+        outcome = cond(settles, judged, lambda: (fit, moved))
+        return _State(*outcome, spans, xp.any(moved != points)), count + 1
+
+    points = cond((index < _DOUBT) | ((index == _STRICT) & last.has_moved), proposed, firm)
+    start = last._replace(points=points, has_moved=index < 0)
+    return while_loop(going, step, (start, 0 * index))[0]
+
+
+def _differ(points: Array, others: Array, n: int) -> Array:
+    xp, slots = namespace(points), max(points.shape[0], others.shape[0])
+    a, b = (pad(x, 0, slots - x.shape[0], value=n) for x in (points, others))
+    return xp.any(a != b)
