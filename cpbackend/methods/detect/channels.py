@@ -204,7 +204,6 @@ def _multiplicity(is_factor: Array, n_suspects: int, panels: Array) -> Array:
 
 def _steps(values: Array, rows: Array) -> Array:
     """The steps after ``rows``, with the few long ones, which may be changes, shortened."""
-    xp = namespace(values)
     steps = rows_at(values, rows + 1) - rows_at(values, rows)
     # The mean step is a trend, and no factor. It is taken once the long steps cannot sway it.
     steps = steps - drift(steps)

@@ -44,7 +44,7 @@ def placed(channels: Channels, fit: Fit, drop: Array, min_size: int) -> tuple[Ar
 
 
 def _profiles(channels: Channels, fit: Fit, parity: int, min_size: int) -> tuple[Array, Array]:
-    """For each row, the change of this parity that could move there, and twice its log-likelihood."""
+    """By row, the change of this parity that could move there, and twice its log-likelihood."""
     xp, n = namespace(fit.points), channels.n
     segments = between_neighbours(fit.points, n)
     own, last = segments.within(2 * fit.reach), xp.count_nonzero(fit.points < n) - 1

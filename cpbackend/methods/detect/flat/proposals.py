@@ -55,7 +55,7 @@ def propose(channels: Channels, noise: Noise, points: Array, needed: Array, min_
 
 
 def _is_peak(values: Array, places: Array, radius: Array | int, most: int) -> Array:
-    """Whether each value is the first of the largest within ``radius`` (at ``most``) of its place."""
+    """Whether each value is the first largest within ``radius``, at ``most``, of its place."""
     xp, count = namespace(values), values.shape[0]
     own = arange(0, count, places)
     start = xp.searchsorted(places, places - radius)
