@@ -18,6 +18,7 @@ from cpbackend.backend.types import Array
 
 #: The least work that repays loading, in the unit that each function below counts.
 LEAST_WORK = {
+    "cleaning values": 1_000_000,
     "envelope rows": 20_000,
     "lars steps": 2**25,
     "lars problems": 1000,
@@ -27,6 +28,8 @@ LEAST_WORK = {
     "sbs values": 1_000_000,
     "taut string rows": 20_000,
 }
+#: Gaps make the portable passes of `detect` at least this many times slower.
+_GAP_EFFORT = 4
 #: The calls of one LARS step cost as much as this many values do.
 _LARS_CALLS = 2**14
 #: The portable partition works in tiles of this side, and is this much slower on the diagonal ones.
@@ -42,6 +45,17 @@ def for_bridge(Y: Array) -> ModuleType | None:
     """For `bridge_norms` of one block of a panel that is known to be large."""
     kernels = _offered("bridge", Y, True)
     return kernels if kernels and kernels.suits(Y) else None
+
+
+def cleaning_repays(x: Array, values: int, *, gaps: bool) -> bool:
+    """Whether `for_cleaning` suits a panel of this many ``values``, whose blocks are like ``x``."""
+    work = values * (_GAP_EFFORT if gaps else 1)
+    return for_cleaning("cleaning", x, work >= LEAST_WORK["cleaning values"]) is not None
+
+
+def for_cleaning(name: str, block: Array, repays: bool) -> ModuleType | None:
+    """One of the modules for the passes of `detect`, for one block of a panel."""
+    return _offered(name, block, repays)
 
 
 def for_lars(Y: Array, steps: int) -> ModuleType | None:
