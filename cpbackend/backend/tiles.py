@@ -14,10 +14,11 @@ _TILE_BYTES = 2**19
 _MIN_WIDTH = 32
 
 
-def in_tiles(function: Callable[[Array], R], block: Array) -> R:
+def in_tiles(function: Callable[[Array], R], block: Array, *, copies: bool = True) -> R:
     """``function(block)``, where it treats each column alone and returns arrays of columns.
 
-    Only NumPy gains: a compiler fuses the steps, and a GPU wants few, large launches.
+    Only NumPy gains: a compiler fuses the steps, and a GPU wants few, large launches. Without
+    ``copies`` the tiles are views, for a function that begins with a copy of its own.
     """
     if not isinstance(block, np.ndarray):
         return function(block)
@@ -25,5 +26,6 @@ def in_tiles(function: Callable[[Array], R], block: Array) -> R:
     width = max(_MIN_WIDTH, _TILE_BYTES // (n * block.itemsize))
     if d < 2 * width:
         return function(block)
-    tiles = (np.ascontiguousarray(block[:, start : start + width]) for start in range(0, d, width))
+    views = (block[:, start : start + width] for start in range(0, d, width))
+    tiles = map(np.ascontiguousarray, views) if copies else views
     return tree_map(lambda *parts: np.concat(parts, axis=-1), *map(function, tiles))

@@ -1,11 +1,12 @@
 """Measures of a series that outliers, steps and gaps do not upset. Each column stands alone.
 
-``backend/kernels/cuda/cleaning.cu`` repeats those for complete data, constants and all.
+``backend/kernels/cleaning.py`` repeats them, constants and all, and so does ``cuda/cleaning.cu``
+those for complete data.
 """
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, astype, namespace, pad
+from cpbackend.backend import Array, astype, engine, fori_loop, is_traced, namespace, pad
 from cpbackend.stats.seasons import Season, shifted
 from cpbackend.stats.windows import running_sums
 
@@ -63,9 +64,11 @@ def noisiness(block: Array, seen: Array | None) -> Noisiness:
 def winsorised_mean(sizes: Array, count: Array | float, guess: Array, rounds: int) -> Array:
     """The mean over ``count`` rows of each non-negative column, with its large values cut down."""
     xp = namespace(sizes)
-    for _ in range(rounds):
-        guess = xp.sum(xp.minimum(sizes, WINSOR * guess), axis=0) / count
-    return guess
+
+    def refined(_: int, guess: Array) -> Array:
+        return xp.sum(xp.minimum(sizes, WINSOR * guess), axis=0) / count
+
+    return refined(0, guess) if rounds == 1 else fori_loop(rounds, refined, guess)
 
 
 def running_median(block: Array) -> Array:
@@ -88,9 +91,17 @@ def running_median(block: Array) -> Array:
 
 def bridged(block: Array) -> Array:
     """Each NaN replaced by the last value before it, or else the first after it, or else 0."""
-    xp = namespace(block)
-    held = xp.flip(_held(xp.flip(_held(block), axis=0)), axis=0)
-    return xp.where(xp.isnan(held), 0.0, held)
+    xp, shift = namespace(block), 1
+    place = xp.argmin(astype(xp.isnan(block), xp.int8), axis=0, keepdims=True)
+    first = xp.take_along_axis(block, place, axis=0)
+    block = xp.concat([xp.where(xp.isnan(first), 0.0, first), block[1:, :]])
+    while shift < block.shape[0]:
+        missing = xp.isnan(block)
+        if not (is_traced(block) or engine(block).syncs_are_costly or bool(xp.any(missing))):
+            break
+        earlier = pad(block[:-shift, :], shift, axis=0, value=xp.nan)
+        block, shift = xp.where(missing, earlier, block), 2 * shift
+    return block
 
 
 def rough_pattern(block: Array, season: Season) -> Array:
@@ -121,11 +132,3 @@ def between(x: Array, low: Array | float, high: Array | float) -> Array:
 def _median_of(x: Array, a: Array, b: Array) -> Array:
     xp = namespace(x)
     return between(x, xp.minimum(a, b), xp.maximum(a, b))
-
-
-def _held(block: Array) -> Array:
-    xp, shift = namespace(block), 1
-    while shift < block.shape[0]:
-        earlier = pad(block[:-shift, :], shift, axis=0, value=xp.nan)
-        block, shift = xp.where(xp.isnan(block), earlier, block), 2 * shift
-    return block

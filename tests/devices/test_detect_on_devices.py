@@ -14,6 +14,7 @@ from cpbackend.methods.detect.screening import Screen, screened
 from cpbackend.stats.decomposition import Model, effects_of, protected_rows
 from cpbackend.stats.seasons import season_of
 from tests import emulation
+from tests.awkward import awkward
 from tests.backends import DEVICES
 from tests.devices.test_cuda_kernels import LAYOUTS
 
@@ -21,25 +22,6 @@ pytestmark = pytest.mark.backends("cupy")
 
 #: Short, in shared memory; and too long for it, with many series and with few.
 SHAPES = [(6, 300), (7, 9), (100, 67), (131, 33), (700, 10), (600, 530), (5001, 1), (3000, 9)]
-
-
-def awkward(rng, n, d):
-    """Series that between them take every branch of the cleaning."""
-    time, noise = np.arange(n)[:, None], rng.normal(size=(n, d))
-    late, level = time >= n // 2, 1 + 40 * time / n
-    kinds = [
-        noise + 2 * late,
-        1e3 + noise + 30 * (rng.random((n, d)) < 0.03),
-        rng.poisson(3 * level**2, (n, d)),
-        -(level**3) * (1 + noise / 10),
-        noise + 1e3 * late,
-        noise + 9.1 * np.abs(time - n // 3),
-        rng.random((n, d)) < 0.1,
-        7.0 + 0 * noise,
-        noise.cumsum(axis=0),
-        time * (1 + noise * 1e-5 / n),
-    ]
-    return np.choose(np.arange(d) % len(kinds), kinds)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -19,7 +19,7 @@ from cpbackend.backend import (
     with_derivative,
 )
 from cpbackend.findings import Changes
-from cpbackend.methods.detect.digest import fused_kernels
+from cpbackend.methods.detect.screening import fused_kernels, repays_numba
 from cpbackend.stats.decomposition import Effects, Model, effects_of
 from cpbackend.stats.windows import between_neighbours
 
@@ -59,11 +59,12 @@ def with_effects(changes: Changes, Y: Array | ColumnSource, plans: Sequence[Plan
 
 def _of_one(Y: Array | ColumnSource, model: Model, slots: Array, gaps: bool) -> Effects:
     """All but the gains are linear in ``Y``, once its outliers and its background are known."""
+    options = {"gaps": gaps, "fused": repays_numba(Y, gaps=gaps)}
     if isinstance(Y, ColumnSource):
-        return map_columns(effects_of, Y, model, slots, gaps=gaps)
+        return map_columns(effects_of, Y, model, slots, **options)
     if engine(slots) is not engine(Y):
         model, slots = to_device((model, slots), Y)
-    *linear, gains = map_columns(effects_of, stop_gradient(Y), model, slots, gaps=gaps)
+    *linear, gains = map_columns(effects_of, stop_gradient(Y), model, slots, **options)
     levels, jumps, slopes = with_derivative(linear, partial(_linear, gaps), Y, model, slots)
     return Effects(levels, jumps, slopes, gains)
 

@@ -1,6 +1,10 @@
-"""A block of columns standardised, and what is noted of it whatever becomes of the values."""
+"""A block of columns standardised, and what is noted of it whatever becomes of the values.
+
+``backend/kernels/screening.py`` and ``cuda/cleaning.cu`` repeat `_suspicion`, constants and all.
+"""
 
 from functools import lru_cache
+from math import prod
 from types import ModuleType
 from typing import NamedTuple
 
@@ -14,11 +18,12 @@ from cpbackend.backend import (
     like,
     namespace,
     pad,
+    wide_float,
     widen,
 )
 from cpbackend.methods.detect.standardize import standardized
 from cpbackend.stats.cleaning import winsorised_mean
-from cpbackend.stats.decomposition import Model, decomposed
+from cpbackend.stats.decomposition import Model, completed
 from cpbackend.stats.seasons import Season
 from cpbackend.stats.windows import Windows, of_running_sums, reaches, running_sums, stride
 
@@ -48,7 +53,13 @@ class Tally(NamedTuple):
 
 def screen_for(Y: Array | ColumnSource, *, gaps: bool) -> Screen:
     d = Y.shape[-1]
-    return Screen(gaps, 0 if d == 1 else min(d, SUSPECTS), fused_kernels(Y) is not None)
+    fused = fused_kernels(Y) is not None or repays_numba(Y, gaps=gaps)
+    return Screen(gaps, 0 if d == 1 else min(d, SUSPECTS), fused)
+
+
+def repays_numba(Y: Array | ColumnSource, *, gaps: bool) -> bool:
+    beside = Y.prototype if isinstance(Y, ColumnSource) else Y
+    return kernel_choice.cleaning_repays(beside, prod(Y.shape), gaps=gaps)
 
 
 def fused_kernels(Y: Array | ColumnSource) -> ModuleType | None:
@@ -70,29 +81,23 @@ def screened(
 
     Gaps are filled from the ``model``, if there is one.
     """
-    if screen.fused and rows is None and not (screen.gaps or season.lag):
-        return _fused(block, screen.followed, differenced)
-    xp, (gaps, followed, _) = namespace(block), screen
+    xp, (gaps, followed, fused) = namespace(block), screen
+    is_plain = rows is None and not (gaps or season.lag)
+    if fused and is_plain and (kernels := kernel_choice.for_cuda("cleaning", block)):
+        return _by_cuda(kernels, block, followed, differenced)
     block = block if rows is None else xp.take(block, rows, axis=0)
-    n, width = block.shape
-    values, is_gross = standardized(block, season, gaps=gaps)
-    seen = full(n, width, block)
-    if gaps:
-        missing = xp.isnan(block)
-        seen = xp.sum(astype(~missing, block.dtype), axis=1)
+    kernels = kernel_choice.for_cleaning("screening", block, fused)
+    values, by_row = (kernels.standardized if kernels else _counted)(block, season, gaps=gaps)
     if model is not None:
-        completed = decomposed(xp.where(missing, xp.nan, values), model, gaps=True).completed
-        values = xp.where(xp.any(missing, axis=0), completed, values)
+        missing = xp.isnan(block)
+        filled = completed(xp.where(missing, xp.nan, values), model, fused=fused)
+        values = xp.where(xp.any(missing, axis=0), filled, values)
     active = astype(xp.any(values != 0, axis=0), block.dtype)
-    by_row = widen(xp.stack([astype(xp.count_nonzero(is_gross, axis=1), block.dtype), seen]))
     counts = xp.sum(widen(xp.stack([active, xp.ones_like(active)])), axis=1)
-    steps = values[1:, :] - values[:-1, :]
-    scores = astype(_suspicion(values, steps), block.dtype) if followed else active
-    short = max(0, followed - width)
-    suspects, scores = _strongest(
-        pad(values, 0, short) if short else values, pad(scores, 0, short), followed
-    )
-    return Tally(suspects, scores, by_row, counts), steps if differenced else values
+    suspicion = kernels.suspicion if kernels else _suspicion
+    scores = suspicion(values, _windows(block.shape[0])) if followed else active
+    tally = Tally(*_strongest(values, scores, followed), by_row, counts)
+    return tally, values[1:, :] - values[:-1, :] if differenced else values
 
 
 def merged(a: Tally, b: Tally) -> Tally:
@@ -105,33 +110,44 @@ def merged(a: Tally, b: Tally) -> Tally:
     return Tally(suspects, scores, a.rows + b.rows, a.counts + b.counts)
 
 
-def _fused(block: Array, followed: int, differenced: bool) -> tuple[Tally, Array]:
-    """`screened` by ``backend/kernels/cuda/cleaning.cu``, which must follow any change to it."""
+def _counted(block: Array, season: Season, *, gaps: bool) -> tuple[Array, Array]:
+    """The standardised values, and the rows of their tally."""
+    xp, (n, width) = namespace(block), block.shape
+    values, is_gross = standardized(block, season, gaps=gaps)
+    gross = astype(xp.count_nonzero(is_gross, axis=1), wide_float(block))
+    seen = full(n, width, gross)
+    if gaps:
+        seen = seen - astype(xp.count_nonzero(xp.isnan(block), axis=1), gross.dtype)
+    return values, xp.stack([gross, seen])
+
+
+def _by_cuda(
+    kernels: ModuleType, block: Array, followed: int, differenced: bool
+) -> tuple[Tally, Array]:
     xp, (*batch, n, width) = namespace(block), block.shape
-    kernels = kernel_choice.for_cuda("cleaning", block)
-    assert kernels is not None
-    out, gross, scores, active = kernels.standardized(block, _screen(n), differenced=differenced)
+    out, gross, scores, active = kernels.standardized(block, _windows(n), differenced=differenced)
     suspects, scores = _strongest(block if differenced else out, scores, followed)
     if differenced:  # only their steps were kept
-        suspects = kernels.standardized(suspects, _screen(n), differenced=False)[0]
-    short = followed - scores.shape[-1]
+        suspects = kernels.standardized(suspects, _windows(n), differenced=False)[0]
     gross = widen(gross)
     counts = xp.stack([xp.sum(widen(active), axis=-1), full(tuple(batch), width, gross)])
     by_row = xp.stack([gross, xp.full_like(gross, width)])
-    return Tally(pad(suspects, 0, short), pad(scores, 0, short), by_row, counts), out
+    return Tally(suspects, scores, by_row, counts), out
 
 
 def _strongest(values: Array, scores: Array, count: int) -> tuple[Array, Array]:
-    xp = namespace(values)
+    """The ``count`` columns that score highest, and their scores. Zeros make up for too few."""
+    xp, short = namespace(values), count - scores.shape[-1]
     order = xp.argsort(-scores, axis=-1)[..., :count]
     chosen = xp.take_along_axis(values, order[..., None, :], axis=-1)
-    return chosen, xp.take_along_axis(scores, order, axis=-1)
+    scores = xp.take_along_axis(scores, order, axis=-1)
+    return (pad(chosen, 0, short), pad(scores, 0, short)) if short > 0 else (chosen, scores)
 
 
-def _suspicion(values: Array, steps: Array) -> Array:
-    """Each series' largest gain: in one step, or over a coarse set of windows."""
-    xp, n = namespace(values), values.shape[0]
-    windows = Windows(*xp.unstack(like(_screen(n), values, arange(0, 0, values).dtype)))
+def _suspicion(values: Array, bounds: Array) -> Array:
+    """Each series' largest gain: in one step, or over the `_windows` with these ``bounds``."""
+    xp, n, dtype = namespace(values), values.shape[0], values.dtype
+    windows = Windows(*xp.unstack(like(bounds, values, arange(0, 0, values).dtype)))
     values = astype(values, xp.float32)  # enough to rank by, and twice as fast
     contrasts = of_running_sums(windows.contrasts, values)
     time = (arange(0, n, values, values.dtype) - (n - 1) / 2)[:, None]
@@ -147,17 +163,19 @@ def _suspicion(values: Array, steps: Array) -> Array:
     lag = min(_SHORTEST_SCREEN, n // 4)
     moves = xp.abs(values[lag::2, :] - values[: n - lag : 2, :] - lag * slopes)
     wander = winsorised_mean(moves, moves.shape[0], xp.mean(moves, axis=0), rounds=1) / _CALM
-    return xp.maximum(
-        gain / xp.maximum(wander, 1.0) ** 4, astype(largest(steps), gain.dtype) / _STEP_VARIANCE
-    )
+    step = largest(values[1:, :] - values[:-1, :]) / _STEP_VARIANCE
+    return astype(xp.maximum(gain / xp.maximum(wander, 1.0) ** 4, step), dtype)
 
 
 @lru_cache(maxsize=4)
-def _screen(n: int) -> tuple[tuple[int, ...], ...]:
-    """The starts, splits and stops of the windows that `_suspicion` tries."""
-    windows = [
-        (max(split - reach, 0), split, min(split + reach, n))
-        for reach in reaches(_SHORTEST_SCREEN, n)
-        for split in range(stride(2 * reach, n), n, stride(2 * reach, n))
-    ]
-    return tuple(zip(*windows, strict=True))
+def _windows(n: int) -> Array:
+    """The starts, splits and stops of a coarse set of windows, on the host: ``(3, count)``."""
+    host = namespace(None)
+
+    def of_reach(reach: int) -> Array:
+        splits = host.arange(stride(2 * reach, n), n, stride(2 * reach, n))
+        return host.stack(
+            [host.maximum(splits - reach, 0), splits, host.minimum(splits + reach, n)]
+        )
+
+    return host.concat([of_reach(reach) for reach in reaches(_SHORTEST_SCREEN, n)], axis=1)

@@ -1,13 +1,14 @@
 """Series in units of their own noise, with seasons out, outliers clipped and gaps filled.
 
-``backend/kernels/cuda/cleaning.cu`` repeats this for complete data with no season.
+``backend/kernels/screening.py`` repeats this, and so does ``cuda/cleaning.cu`` for complete data
+with no season.
 """
 
 import math
 from functools import partial
 from typing import NamedTuple
 
-from cpbackend.backend import Array, astype, cond, namespace
+from cpbackend.backend import Array, astype, cond, full, namespace, while_loop
 from cpbackend.backend.tiles import in_tiles
 from cpbackend.stats.cleaning import (
     GROSS,
@@ -44,6 +45,13 @@ class Standardized(NamedTuple):
     is_gross: Array  #: the values that were far out before they were clipped
 
 
+class _Steadying(NamedTuple):
+    values: Array
+    noise: Noisiness
+    power: Array  #: 0 for the raw values, ½ for their roots and 1 for their logarithms
+    is_open: Array  #: whether a column is yet to be measured
+
+
 def standardized(block: Array, season: Season, *, gaps: bool) -> Standardized:
     """The columns of ``block`` in noise units.
 
@@ -76,30 +84,12 @@ def skewness(values: Array) -> Array:
 def _standardized(block: Array, season: Season, gaps: bool) -> Standardized:
     xp = namespace(block)
     seen = ~xp.isnan(block) if gaps else None
-
-    def measured(values: Array) -> tuple[Array, Noisiness]:
-        values = values if seen is None else bridged(xp.where(seen, values, xp.nan))
-        return values, noisiness(values, seen)
-
-    def steadied(
-        index: int, state: tuple[Array, Noisiness, Array]
-    ) -> tuple[Array, Noisiness, Array]:
-        """Roots where the noise grows with the level, and then logarithms where it still does."""
-        values, noise, power = state
-        grows = _grows(values, noise, seen) & (power == index / 2)
-        power = power + astype(grows, power.dtype) / 2
-        return cond(xp.any(grows), lambda: (*measured(_steadied(raw, power)), power), lambda: state)
-
-    raw, noise = measured(block)
-    values, noise, power = steadied(0, (raw, noise, xp.zeros_like(noise.units)))
-    values, noise, _ = cond(
-        xp.any(power > 0),
-        lambda: steadied(1, (values, noise, power)),
-        lambda: (values, noise, power),
-    )
+    values, noise = _steady(block if seen is None else bridged(block), seen)
     if season.lag:
         observed = values if seen is None else xp.where(seen, values, xp.nan)
-        values, rest = measured(values - rough_pattern(observed, season))
+        values = observed - rough_pattern(observed, season)
+        values = values if seen is None else bridged(values)
+        rest = noisiness(values, seen)
         # What a pattern leaves of a series that mostly stands still is no measure of its noise.
         least = xp.where(noise.is_still, noise.units, noise.units / _LONGEST_STEP)
         noise = rest._replace(units=xp.maximum(rest.units, least))
@@ -114,6 +104,28 @@ def _standardized(block: Array, season: Season, gaps: bool) -> Standardized:
     nearby = bridged(xp.where(seen, nearby, xp.nan))
     filled = xp.where(seen, values, between(nearby, values - _GAP, values + _GAP))
     return Standardized(filled, is_gross & seen)
+
+
+def _steady(raw: Array, seen: Array | None) -> tuple[Array, Noisiness]:
+    """Roots where the noise grows with the level, and then logarithms where it still does."""
+    xp, row = namespace(raw), raw[0, :]
+
+    def step(state: _Steadying) -> _Steadying:
+        noise, is_open = noisiness(state.values, seen), state.is_open & (state.power < 1)
+        # Reported counts may hold a few corrections below zero.
+        net, total = (xp.sum(x, axis=0) for x in (state.values, xp.abs(state.values)))
+        is_open = is_open & (xp.abs(net) > 0.9 * total)
+        grows = cond(
+            xp.any(is_open), lambda: is_open & _grows(state.values, noise, seen), lambda: is_open
+        )
+        power = state.power + astype(grows, raw.dtype) / 2
+        values = cond(xp.any(grows), lambda: _steadied(raw, power), lambda: state.values)
+        return _Steadying(values, noise, power, grows)
+
+    # As a loop, it is traced once.
+    every = full(row.shape, True, row, xp.bool)
+    start = _Steadying(raw, Noisiness(row, row, raw[2:, :], every), xp.zeros_like(row), every)
+    return while_loop(lambda state: xp.any(state.is_open), step, start)[:2]
 
 
 def _grows(values: Array, noise: Noisiness, seen: Array | None) -> Array:
@@ -132,10 +144,8 @@ def _grows(values: Array, noise: Noisiness, seen: Array | None) -> Array:
     xy, xx, yy = (xp.sum(a * b, axis=0) for a, b in ((x, y), (x, x), (y, y)))
     # Second differences overlap, so that two count as one.
     grows = (xy > _LEAST_GROWTH * xx) & (xy * xy * count / 2 > _GROWTH**2 * xx * yy)
-    # Reported counts may hold a few corrections below zero.
-    one_sided = xp.abs(xp.sum(values, axis=0)) > 0.9 * xp.sum(xp.abs(values), axis=0)
     # Rounding grows with the level too.
-    return grows & one_sided & (xp.sum(sizes, axis=0) > _FAINT * count * noise.units)
+    return grows & (xp.sum(sizes, axis=0) > _FAINT * count * noise.units)
 
 
 def _steadied(values: Array, power: Array) -> Array:
