@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cpbackend.backend import (
     Array,
@@ -27,9 +27,11 @@ from cpbackend.inputs.clock import Clock
 from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.background import Answer, answer, no_answer
 from cpbackend.methods.detect.caveats import flags_of
-from cpbackend.methods.detect.digest import Digest, digest
+from cpbackend.methods.detect.digest import Digest
 from cpbackend.methods.detect.effects import Plan, with_effects
 from cpbackend.methods.detect.empty_rows import observed_rows, on_all_rows
+from cpbackend.methods.detect.large.search import SKETCH_CHARGE, Sketched, completed
+from cpbackend.methods.detect.large.sketch import digest_or_sketch, is_large
 from cpbackend.methods.detect.periods import choose_cycles
 from cpbackend.stats.decomposition import Model, protected_rows
 from cpbackend.stats.seasons import Cycles, Season
@@ -85,7 +87,8 @@ def analysis_of(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> A
 
 def first_digest(Y: Array | ColumnSource, panel: Panel, options: Options) -> Digest:
     beside = Y.prototype if isinstance(Y, ColumnSource) else Y
-    return digest(Y, None, placed_season(options.clock, (), beside), None, gaps=panel.gaps)
+    season = placed_season(options.clock, (), beside)
+    return digest_or_sketch(Y, None, season, None, gaps=panel.gaps)
 
 
 def explained(
@@ -112,7 +115,8 @@ def settled(
     gaps, rows = observed_rows(reduced, least=max(MIN_ROWS, 2 * options.min_size))
     if rows is not None:
         clock = clock.at(rows)
-        reduced = digest(Y, placed(rows, beside), placed_season(clock, (), beside), None, gaps=gaps)
+        season = placed_season(clock, (), beside)
+        reduced = digest_or_sketch(Y, placed(rows, beside), season, None, gaps=gaps)
     cycles, leaves_cycle = choose_cycles(to_numpy(reduced.values), clock, options.periods)
     return reduced, Setting(gaps, rows, observed_rows(reduced, least=0)[0], cycles, leaves_cycle)
 
@@ -153,26 +157,34 @@ def _searched(
     options: Options,
 ) -> Answer:
     season, ticks = calendar.searched
-    digested = partial(digest, Y, calendar.rows, season, gaps=setting.gaps)
+    digested = partial(digest_or_sketch, Y, calendar.rows, season, gaps=setting.gaps)
     reduced = digested(None) if setting.cycles else reduced
-    search = partial(answer, trend=options.trend, min_size=options.min_size)
+    rules: dict[str, Any] = {"trend": options.trend, "min_size": options.min_size}
+    is_sketch = is_large(Y, ticks.shape[0])
+    bar = needed + SKETCH_CHARGE if is_sketch else needed
+
+    def filler(found: Answer) -> Model:
+        return _model(found, _background(found), season, ticks)._replace(shocks=None)
 
     def in_turn(index: int, state: tuple[Digest, Answer]) -> tuple[Digest, Answer]:
-        found = search(state[0], season, ticks, needed)
-
-        def refilled() -> Digest:
-            return digested(_model(found, _background(found), season, ticks)._replace(shocks=None))
-
-        return cond(full((), index, needed) < _REFILLS, refilled, lambda: state[0]), found
+        found = answer(state[0], season, ticks, bar, **rules)
+        is_early = full((), index, needed) < _REFILLS
+        return cond(is_early, lambda: digested(filler(found)), lambda: state[0]), found
 
     if not setting.refills:
-        return search(reduced, season, ticks, needed)
-    start = reduced, no_answer(ticks, options.min_size)
-    if is_traced(reduced):  # a trace compiles the body once
-        return fori_loop(1 + _REFILLS, in_turn, start)[1]
-    for index in range(1 + _REFILLS):
-        start = in_turn(index, start)
-    return start[1]
+        found = answer(reduced, season, ticks, bar, **rules)
+    elif is_traced(reduced):  # a trace compiles the body once
+        found = fori_loop(1 + _REFILLS, in_turn, (reduced, no_answer(ticks, options.min_size)))[1]
+    else:
+        found = no_answer(ticks, options.min_size)
+        for index in range(1 + _REFILLS):
+            reduced, found = in_turn(index, (reduced, found))
+    if not is_sketch:
+        return found
+    clock = options.clock if setting.rows is None else options.clock.at(setting.rows)
+    model = filler(found) if setting.refills else None
+    first = Sketched(reduced, calendar.rows, season, model, found)
+    return completed(Y, first, clock.ticks, setting.cycles, needed, **rules)
 
 
 @on_host_if_small
