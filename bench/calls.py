@@ -66,6 +66,7 @@ CALLS = {
     "summarize": Call(cpb.summarize, ("gram", "n_panels")),
     "locate": Call(cpb.locate, _fit("statistic")),
     "detect": Call(cpb.detect, _fit()),
+    "detect_each": Call(cpb.detect_each, _fit(), lambda rng, n, d: 2 * steps(rng, n, 4)),
     "segment": Call(lambda Y: cpb.segment(Y, 2), _fit("rss")),
     "tv_denoise": Call(lambda Y: cpb.tv_denoise(Y, 100.0)),
     "lambda_max": Call(cpb.lambda_max),

@@ -9,6 +9,7 @@ from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.archive import load, save
 from cpbackend.io.read import read_panel
 from cpbackend.methods.detect.detect import detect
+from cpbackend.methods.detect.each import detect_each
 from cpbackend.methods.lars.lars import group_fused_lars, ls_tv
 from cpbackend.methods.lasso.denoise import tv_denoise
 from cpbackend.methods.lasso.lasso import group_fused_lasso, group_fused_lasso_path, lambda_max
@@ -16,7 +17,7 @@ from cpbackend.methods.locate.locate import locate
 from cpbackend.methods.regression.regression import regression_breaks, regression_cusum_test
 from cpbackend.methods.sbs.sbs import sbs, sbs_mvts
 from cpbackend.methods.segment.segment import segment
-from cpbackend.result import Segmentation
+from cpbackend.result import Segmentation, Segmentations
 from cpbackend.stats.summary import Summary
 from cpbackend.streaming import stream
 
@@ -26,6 +27,7 @@ __all__ = [
     "BackendUnavailableError",
     "LabelledPanel",
     "Segmentation",
+    "Segmentations",
     "Summary",
     "asarray",
     "available_backends",
@@ -33,6 +35,7 @@ __all__ = [
     "cusum",
     "datasets",
     "detect",
+    "detect_each",
     "functional",
     "group_fused_lars",
     "group_fused_lasso",

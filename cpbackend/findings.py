@@ -36,6 +36,17 @@ class Flag(NamedTuple):
     note: str  #: a sentence that says what happened and what to try
 
 
+EMPTY = Flag("empty", "Not tested, since every value is missing.")
+TOO_SHORT = Flag(
+    "too_short",
+    "Not tested, since a test takes six observed values, twice min_size, and two cycles of any "
+    "season that is given.",
+)
+CONSTANT = Flag("constant", "Not tested, since all values are the same.")
+#: Why `detect_each` leaves a series out.
+SKIPS = (EMPTY.name, TOO_SHORT.name, CONSTANT.name)
+
+
 @record
 class Changes:
     """What is known of each change, in a fixed number K of slots so that it can be traced.

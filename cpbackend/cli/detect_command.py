@@ -16,6 +16,7 @@ from cpbackend.backend.invalid import find_bad_values
 from cpbackend.cli.flags import PICKING, READING, TUNING, Flags, given, identifier
 from cpbackend.cli.loading import load
 from cpbackend.cli.methods import (
+    EACH,
     METHODS,
     Method,
     regression_columns,
@@ -29,16 +30,18 @@ from cpbackend.cli.terminal import UsageError, flag, say
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.source import Report, counted
 from cpbackend.movers import with_movers
-from cpbackend.result import Segmentation
+from cpbackend.result import MAX_CHARTS, Segmentation
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _NOT_CONVERGED = 3
+_TOP = 3
 _EPILOG = """\
 methods:
 {methods}
 
 examples:
   cpbackend detect sales.csv --plot changes.png
+  cpbackend detect metrics.csv --each --fdr 0.05 -o changes.csv
   cpbackend detect rates.xlsx --sheet Annual --start 2000 --method segment --n-changes 2
   cpbackend detect prices.csv.gz --transform log --method sbs_mvts --json
   cpbackend detect output.csv --method regression_breaks --response gnp
@@ -49,7 +52,9 @@ exit codes:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s FILE [--method M] [--n-changes K] [--plot OUT.png] [--json] [options]"
+    parser.usage = (
+        "%(prog)s FILE [--each | --method M] [--n-changes K] [--plot OUT.png] [--json] [options]"
+    )
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     methods = "\n".join(f"  {name:<19}{method.summary}" for name, method in METHODS.items())
     parser.epilog = _EPILOG.format(methods=methods)
@@ -63,6 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="detect",
         help="see below",
     )
+    add("--each", action="store_true", help=EACH.summary)
     add(
         "--transform",
         type=lambda text: text.replace("_", "-"),
@@ -91,7 +97,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write there; .json and .csv set the format",
     )
     add("--plot", metavar="OUT.png", type=Path, help="draw the changes, as PNG, PDF or SVG")
-    add("--top", metavar="N", type=int, default=3, help="panels to name for each change (3)")
+    add(
+        "--top",
+        metavar="N",
+        type=int,
+        help="panels to name for each change (3), or with --each, series to draw (12)",
+    )
     add("-q", "--quiet", action="store_true", help="do not say how the file was read")
 
     tuning = {
@@ -110,7 +121,10 @@ def _add_group(parser: argparse.ArgumentParser, title: str, flags: Flags) -> Non
 
 
 def run(arguments: argparse.Namespace) -> int:
-    method, keywords = METHODS[arguments.method], given(arguments, TUNING)
+    if arguments.each and arguments.method != "detect":
+        raise UsageError(f"--each runs detect on every series, and not {arguments.method}.")
+    method = EACH if arguments.each else METHODS[arguments.method]
+    keywords = given(arguments, TUNING)
     method.check(keywords, TUNING)
     _check(arguments, method)
     if arguments.backend == "jax":
@@ -164,8 +178,12 @@ def _run_stream(
 def _check(arguments: argparse.Namespace, method: Method) -> None:
     if arguments.missing == "skip" and not method.takes("missing"):
         raise UsageError(f"--method {method.name} cannot skip gaps. Pass another --missing.")
-    if arguments.top < 1:
+    if arguments.top is not None and arguments.top < 1:
         raise UsageError("--top must be at least 1.")
+    if arguments.each and arguments.top and not (arguments.plot and arguments.top <= MAX_CHARTS):
+        raise UsageError(
+            f"With --each, --top is the number of series in --plot, up to {MAX_CHARTS}."
+        )
     check_targets([path for path in (arguments.output, arguments.plot) if path], arguments.file)
     check_format(arguments.output)
     if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_SUFFIXES:
@@ -186,10 +204,11 @@ def _write(
 ) -> None:
     implied = arguments.output.suffix.lower() if arguments.output else ""
     kind = ".json" if arguments.json else ".csv" if arguments.csv else implied
+    top = arguments.top or _TOP
     if kind == ".json":
-        text = as_json(result, arguments.top, facts)
+        text = as_json(result, top, facts)
     else:
-        text = (as_csv if kind == ".csv" else as_table)(result, arguments.top)
+        text = (as_csv if kind == ".csv" else as_table)(result, top)
     if kind in (".json", ".csv") or arguments.output:
         for note in result.notes:
             say(f"Note: {note}")
@@ -209,10 +228,10 @@ def _with_gaps(filled: LabelledPanel, observed: LabelledPanel) -> LabelledPanel:
 
 
 def _plot(result: Segmentation, data: Any, arguments: argparse.Namespace) -> None:
-    X = None
+    options: dict[str, Any] = {"top": arguments.top} if arguments.each and arguments.top else {}
     if result.coefficients is not None:  # a regression is drawn on its response
-        X, data = regression_sides(data, arguments.intercept is not False)
+        options["X"], data = regression_sides(data, arguments.intercept is not False)
     image = io.BytesIO()
-    figure = result.plot(data, X=X, transform=TRANSFORMS.get(arguments.transform))
+    figure = result.plot(data, transform=TRANSFORMS.get(arguments.transform), **options)
     figure.savefig(image, format=arguments.plot.suffix[1:].lower())
     save(arguments.plot, image.getvalue())

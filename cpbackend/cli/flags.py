@@ -95,6 +95,7 @@ TUNING: Flags = {
     "cost": _flag("what is fitted in each segment; mean by default", choices=tuple(COSTS)),
     "gamma": _flag("the scale of the kernel of --cost rbf", "X", type=float),
     "alpha": _flag("the chance of a false alarm; 0.05 by default", "P", type=float),
+    "fdr": _flag("in place of --alpha, the false discovery rate across series", "Q", type=float),
     "max_changes": _flag("report at most this many changes", "K", type=int),
     "min_size": _flag("the fewest rows in a segment", "N", type=int),
     "trend": _flag(

@@ -23,6 +23,10 @@ class Method(NamedTuple):
     own: tuple[str, ...] = ()  #: flags that the adapter or `regression_columns` takes
 
     @property
+    def flag(self) -> str:
+        return "--each" if self is EACH else f"--method {self.name}"
+
+    @property
     def streams(self) -> bool:
         return "stream" in SUPPORTED[self.name]
 
@@ -38,12 +42,14 @@ class Method(NamedTuple):
         for keyword in keywords:
             if not self.takes(keyword):
                 raise UsageError(
-                    f"--method {self.name} does not take {flag(keyword)}, which is for "
+                    f"{self.flag} does not take {flag(keyword)}, which is for "
                     f"{', '.join(takers(keyword))}."
                 )
         for keyword, parameter in self.parameters.items():
             if parameter.default is parameter.empty and keyword in set(known) - set(keywords):
                 raise UsageError(f"--method {self.name} needs {flag(keyword)}.")
+        if "alpha" in keywords and "fdr" in keywords:
+            raise UsageError("--alpha and --fdr both set the level of the tests. Give only one.")
         if self.name == "group_fused_lasso" and ("lam" in keywords) == ("n_changes" in keywords):
             raise UsageError(f"--method {self.name} needs either --lam or --n-changes.")
         if self.name == "segment" and ("penalty" in keywords) == ("n_changes" in keywords):
@@ -121,6 +127,9 @@ METHODS = {
 }
 
 
+EACH = Method("detect_each", "analyse every series on its own, and rank all changes", gaps="skip")
+
+
 def takers(keyword: str) -> list[str]:
     """The methods that take a flag."""
-    return [name for name, method in METHODS.items() if method.takes(keyword)]
+    return [name for name, method in METHODS.items() if method.takes(keyword)] or [EACH.flag]

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from cpbackend.backend import to_numpy
-from cpbackend.io.archive import FORMAT_VERSION
+from cpbackend.cli.terminal import with_flags
 from cpbackend.io.source import counted
-from cpbackend.result import Segmentation
+from cpbackend.result import Segmentation, Segmentations
 from cpbackend.tables import (
     aligned,
     background_lines,
@@ -22,19 +22,25 @@ from cpbackend.tables import (
     printable,
     readable_columns,
 )
+from cpbackend.tables.series import level_text, ranked_cells, ranked_columns, tally
 
+#: Version 0 had no such key.
+_JSON_VERSION = 1
 _DETAILS = ("rss", "lam", "duality_gap", "converged", "coefficients", "standard_errors")
 #: Where a spreadsheet could see a formula start, whichever delimiter it splits at.
 _FORMULA = re.compile(r"""(^|[,;])(?=[\s"]*[=+\-@＝＋－＠])""")
 
 
 def as_table(result: Segmentation, top: int) -> str:
-    cells = readable_columns(result, top)
+    is_each = isinstance(result, Segmentations)
+    cells = ranked_cells(result) if is_each else readable_columns(result, top)
     count = len(cells["change"])
     lines = [f"{counted(count, 'change') if count else 'No change'} found by {result.method}."]
+    if isinstance(result, Segmentations):
+        lines = [f"{tally(result)}.", with_flags(level_text(result, result.alpha, result.fdr))]
     if count:
         renamed = {"change": "rows before", "label": "new segment starts"}
-        order = sorted(cells, key=lambda heading: heading != "label")
+        order = sorted(cells, key=lambda heading: (heading != "series", heading != "label"))
         lines += ["", *aligned({renamed.get(key, key): cells[key] for key in order})]
     if result.coefficients is not None:
         lines += ["", "Coefficients (standard errors):", *aligned(_coefficients(result))]
@@ -66,7 +72,7 @@ def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
     columns = _plain_columns(result, top)
     changes = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     document = {
-        "format": FORMAT_VERSION,
+        "format": _JSON_VERSION,
         "method": result.method,
         "n": result.n,
         **facts,
@@ -79,7 +85,10 @@ def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
     for name in _DETAILS:
         if (detail := getattr(result, name)) is not None:
             document[name] = to_numpy(detail).tolist()
-    if result.background is not None:
+    if isinstance(result, Segmentations):
+        flagged = {flag: _plain_names(names) for flag, names in result.flagged.items()}
+        document |= {"alpha": result.alpha, "fdr": result.fdr, "flagged": flagged}
+    elif result.background is not None:
         rows = to_numpy(result.outliers).tolist()
         document |= {"background": result.background, "periods": to_numpy(result.periods).tolist()}
         document |= {
@@ -107,10 +116,18 @@ def as_csv(result: Segmentation, top: int) -> str:
 
 def _plain_columns(result: Segmentation, top: int) -> dict[str, list[Any]]:
     """`change_columns`, with labels that are numbers or text."""
-    columns = change_columns(result, top)
+    if isinstance(result, Segmentations):
+        columns = ranked_columns(result)
+        columns["series"] = _plain_names(columns["series"])
+    else:
+        columns = change_columns(result, top)
     for key in columns.keys() & {"label", "low_label", "high_label"}:
         columns[key] = _plain_labels(result, columns[key])
     return columns
+
+
+def _plain_names(names: list[Any]) -> list[Any]:
+    return [name if isinstance(name, int | float) else panel_text(name) for name in names]
 
 
 def _plain_labels(result: Segmentation, labels: list[Any]) -> list[Any]:

@@ -19,9 +19,13 @@ class UsageError(Exception):
 
 def say(message: str) -> None:
     """Write a line to standard error, with the library's keywords spelt as flags."""
+    print(printable(with_flags(message)), file=sys.stderr)
+
+
+def with_flags(message: str) -> str:
     for keyword, switch in _SWITCHES.items():
         message = message.replace(keyword, switch)
-    print(printable(_KEYWORD.sub(_as_flag, message)), file=sys.stderr)
+    return _KEYWORD.sub(_as_flag, message)
 
 
 def flag(keyword: str) -> str:

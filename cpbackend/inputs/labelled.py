@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,21 @@ class Labels:
         label = self.array[index]
         is_plain = isinstance(label, np.number | np.str_) and label.dtype.kind != "m"
         return label.item() if is_plain else label
+
+    def places(self, label: Any) -> list[int]:
+        """Where ``label`` stands."""
+        return self._places.get(label, [])
+
+    @property
+    def has_integers(self) -> bool:
+        return any(isinstance(label, int | np.integer) for label in self._places)
+
+    @cached_property
+    def _places(self) -> dict[Any, list[int]]:
+        places: dict[Any, list[int]] = {}
+        for index in range(len(self)):
+            places.setdefault(self[index], []).append(index)
+        return places
 
     def __eq__(self, other: object) -> bool:
         return other is self or (

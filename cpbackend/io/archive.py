@@ -21,15 +21,17 @@ from cpbackend.findings import Background, Changes, Flag
 from cpbackend.inputs.labelled import Labels
 from cpbackend.io.atomic import replacing
 from cpbackend.io.label_codec import decoded, encoded
-from cpbackend.result import Segmentation
+from cpbackend.result import Segmentation, Segmentations
 from cpbackend.stats.summary import Levels, Summary
 
-#: The version of these files and of ``--json``. Version 0 had only pickles, and JSON with no key.
-FORMAT_VERSION = 1
+#: The latest version of these files. Version 0 had only pickles, and 2 added `Segmentations`. A
+#: file gets the lowest version that holds it, so that earlier releases open what they can.
+FORMAT_VERSION = 2
 
 _INDEX = "cpbackend"
 _RECORDS: dict[str, type] = {
     "Segmentation": Segmentation,
+    "Segmentations": Segmentations,
     "Changes": Changes,
     "Background": Background,
     "Summary": Summary,
@@ -72,13 +74,15 @@ def save(path: str | os.PathLike[str], result: Segmentation | Summary | Sequence
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the path first, then the result, not a {type(path).__name__}.")
-    for item in result if isinstance(result, tuple | list) else [result]:
+    items = result if isinstance(result, tuple | list) else [result]
+    for item in items:
         if not isinstance(item, Segmentation | Summary):
             raise TypeError(f"save takes results and summaries, not a {type(item).__name__}.")
     if is_traced(result):
         raise TypeError("A traced result cannot be saved. Return it from the trace first.")
     members: dict[int, tuple[str, np.ndarray]] = {}
-    index = json.dumps({"format": FORMAT_VERSION, "content": _node(result, members)})
+    version = 2 if any(isinstance(item, Segmentations) for item in items) else 1
+    index = json.dumps({"format": version, "content": _node(result, members)})
     arrays: dict[str, Any] = {_INDEX: np.frombuffer(index.encode(), np.uint8)}
     arrays.update(members.values())
     with replacing(Path(path)) as file:

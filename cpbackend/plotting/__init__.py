@@ -11,6 +11,7 @@ from cpbackend.fits import matching_panel
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.plotting.overview import overview
+from cpbackend.tables.series import tally
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,17 +68,37 @@ def plot(
     >>> [axes.get_label() for axes in cpb.detect(flow).plot(flow).axes]
     ['panel 0', 'statistic']
     """
-    if not find_spec("matplotlib"):
-        raise ImportError(
-            'Plots need Matplotlib. Install cpbackend with the extra "plot", or run: '
-            "pip install matplotlib"
-        )
+    _require_matplotlib()
     from cpbackend.plotting.page import draw
 
     top = integer(top, "top", 0, _MAX_TOP)
     panel = _matching_panel(result, Y)
     fitted = None if X is None else _fitted_values(result, X, panel)
     return draw(result, panel, overview(result, panel, top), fitted, title, transform, figure)
+
+
+def plot_series(
+    result: Findings,
+    series: list[tuple[Findings, Panel, np.ndarray]],
+    remarks: list[str],
+    title: str | None,
+    figure: "Figure | None",
+) -> "Figure":
+    """Small charts of some ``series`` from the ``result`` of `detect_each`."""
+    _require_matplotlib()
+    from cpbackend.plotting.multiples import draw_multiples
+    from cpbackend.plotting.wording import byline
+
+    words = [*byline(result, result._times), *remarks]
+    return draw_multiples(series, tally(result), words, result.notes, title, figure)
+
+
+def _require_matplotlib() -> None:
+    if not find_spec("matplotlib"):
+        raise ImportError(
+            'Plots need Matplotlib. Install cpbackend with the extra "plot", or run: '
+            "pip install matplotlib"
+        )
 
 
 def _matching_panel(result: Findings, Y: Any) -> Panel:

@@ -68,23 +68,16 @@ def draw(
     times = result._times or panel.times
     strips = strips_of(result, view, fitted)
     stack = _charts(result, panel, view, strips)
-    headline, byline = wording.headline(view, transform), wording.byline(result, times)
-    caveats = wording.caveats(result)
-    bylines = ["  ·  ".join(byline)]
-    if title is not None:  # the answer, and what it is of, must still be said
-        bylines.insert(0, headline)
-    bylines = [line for text in bylines for line in wording.lines(printable(text), 130)]
-    paragraphs = wording.footer(result, view, strips, fitted is not None, times)
-    footer = [line for text in paragraphs for line in wording.lines(text, 175)]
-    if figure is None:
-        words = _header_inches(caveats, bylines) + _LINE * len(footer)
-        height = sum(chart.inches for chart in stack) + words + 1.1
-        figure = _NotebookFigure((_WIDTH, height), dpi=130)
-    elif not isinstance(figure, Figure) or figure.axes:
-        raise ValueError("figure must be an empty Matplotlib figure, such as pyplot.figure().")
-    _frame(figure, headline if title is None else title, caveats, bylines, footer)
-
     heights = [chart.inches for chart in stack]
+    figure = framed(
+        figure,
+        sum(heights),
+        title,
+        wording.headline(view, transform),
+        wording.caveats(result),
+        wording.byline(result, times),
+        wording.footer(result, view, strips, fitted is not None, times),
+    )
     column = figure.subplots(len(stack), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     points, intervals = view.bounds[1:-1], _host(result.intervals)
     for axes, chart in zip(column, stack, strict=True):
@@ -98,6 +91,30 @@ def draw(
     mark_shocks(column[0], shocks, result.n)
     label_changes(column[0], points, result.kinds, pvalues, shocks, result.n, times)
     label_time(column[-1], result.n, times)
+    return figure
+
+
+def framed(
+    figure: Figure | None,
+    inches: float,
+    title: str | None,
+    headline: str,
+    caveats: list[str],
+    byline: list[str],
+    paragraphs: list[str],
+) -> Figure:
+    """A figure with its words, and room for so many ``inches`` of charts."""
+    bylines = ["  ·  ".join(byline)]
+    if title is not None:  # the answer, and what it is of, must still be said
+        bylines.insert(0, headline)
+    bylines = [line for text in bylines for line in wording.lines(printable(text), 130)]
+    footer = [line for text in paragraphs for line in wording.lines(text, 175)]
+    if figure is None:
+        words = _header_inches(caveats, bylines) + _LINE * len(footer)
+        figure = _NotebookFigure((_WIDTH, inches + words + 1.1), dpi=130)
+    elif not isinstance(figure, Figure) or figure.axes:
+        raise ValueError("figure must be an empty Matplotlib figure, such as pyplot.figure().")
+    _frame(figure, headline if title is None else title, caveats, bylines, footer)
     return figure
 
 

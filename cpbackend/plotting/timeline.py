@@ -43,20 +43,25 @@ def row_texts(rows: np.ndarray, times: Labels | None) -> list[str]:
     return list(map(caption, label_texts([times[row] for row in rows], times.array)))
 
 
-def label_time(axes: Axes, n: int, times: Labels | None) -> None:
-    """Put ticks at round dates or numbers, or failing that at evenly spaced rows."""
+def label_time(axes: Axes, n: int, times: Labels | None, across: int = 1) -> None:
+    """Put ticks at round dates or numbers, or failing that at evenly spaced rows.
+
+    There are fewer where several axes stand ``across`` the page.
+    """
     scale = np.arange(n) if times is None else _as_scale(times.array)
     note = "row" if times is None else ""
     if scale is not None and scale.dtype.kind == "M":
-        places, texts, note = _date_ticks(scale)
+        places, texts, note = _date_ticks(scale, across)
     elif scale is not None:
-        locator = MaxNLocator(8, integer=scale.dtype.kind != "f", steps=[1, 2, 5, 10])
+        locator = MaxNLocator(
+            8 if across == 1 else 4, integer=scale.dtype.kind != "f", steps=[1, 2, 5, 10]
+        )
         ticks = _within(locator.tick_values(scale[0], scale[-1]), scale)
         places = np.interp(ticks, scale, np.arange(n))
         texts = [f"{tick:,.0f}" if times is None else f"{tick:.15g}" for tick in ticks]
     else:
         width = max(map(len, row_texts(np.array([0, n // 2, n - 1]), times)))
-        places = np.arange(0, n, -(-n // min(10, _CHARACTERS // (width + 5))))
+        places = np.arange(0, n, -(-n // min(10, max(1, _CHARACTERS // across // (width + 5)))))
         texts = row_texts(places, times)
     axes.set_xticks(places, texts, **lettering(MUTED))
     axes.set_xlabel(note, loc="right", **lettering(MUTED))
@@ -200,14 +205,16 @@ def _as_scale(labels: np.ndarray) -> np.ndarray | None:
     return labels if ordinary else None
 
 
-def _date_ticks(moments: np.ndarray) -> tuple[np.ndarray, list[str], str]:
+def _date_ticks(moments: np.ndarray, across: int) -> tuple[np.ndarray, list[str], str]:
     days = dates.date2num(moments)
     locator = dates.AutoDateLocator(tz="UTC", minticks=4, maxticks=12)
     ticks = _within(locator.tick_values(*dates.num2date(days[[0, -1]], tz="UTC")), days)
+    if across > 1:
+        ticks = ticks[:: 1 + len(ticks) * across // 16]
     formatter = dates.ConciseDateFormatter(locator, tz="UTC", usetex=False)
     places = np.interp(ticks, days, np.arange(len(days)))
     # Round dates crowd together where the rows skip time.
-    apart = np.diff(places, prepend=-np.inf) >= len(days) / 20
+    apart = np.diff(places, prepend=-np.inf) >= across * len(days) / 20
     return places[apart], formatter.format_ticks(list(ticks[apart])), formatter.get_offset()
 
 

@@ -1,13 +1,14 @@
 """A result in words and rounded figures: for the repr and the command line."""
 
 import math
+from typing import Any
 
 from cpbackend.backend import is_traced, to_numpy
 from cpbackend.findings import Findings
 from cpbackend.tables.columns import change_columns
 from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened
 
-_REPR_ROWS = 12
+REPR_ROWS = 12
 _NAMED_OUTLIERS = 6
 _BACKGROUNDS = {"flat": "flat", "trend": "a trend", "wandering": "a trend that wanders"}
 
@@ -18,7 +19,7 @@ def describe(result: Findings) -> str:
     if is_traced(result.valid):
         return f"{opening}, traced)"
     points = to_numpy(result.changepoints)
-    if points.size > _REPR_ROWS:
+    if points.size > REPR_ROWS:
         batch = f"batch={points.shape[:-1]}, " if points.ndim > 1 else ""
         opening += f", {batch}{int((points > 0).sum()):,} changes"
     else:
@@ -26,12 +27,12 @@ def describe(result: Findings) -> str:
     cells = readable_columns(result)
     count = len(cells["change"])
     table = []
-    if set(cells) == {"change", "label"} and 0 < count <= _REPR_ROWS:
+    if set(cells) == {"change", "label"} and 0 < count <= REPR_ROWS:
         opening += f", labels=[{', '.join(cells['label'])}]"
     elif count and set(cells) - {"change", "problem"}:
-        table = aligned({key: column[:_REPR_ROWS] for key, column in cells.items()})
-        if count > _REPR_ROWS:
-            table.append(f"... and {count - _REPR_ROWS:,} more; see to_frame()")
+        table = aligned({key: column[:REPR_ROWS] for key, column in cells.items()})
+        if count > REPR_ROWS:
+            table.append(f"... and {count - REPR_ROWS:,} more; see to_frame()")
     notes = [f"Note: {note}" for note in result.notes]
     return "\n".join([f"{opening})", *table, *background_lines(result), *notes])
 
@@ -60,8 +61,10 @@ def background_lines(result: Findings) -> list[str]:
 
 def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
     """`change_columns` under headings, rounded, and safe to print."""
-    columns = change_columns(result, top)
+    return readable(change_columns(result, top), result)
 
+
+def readable(columns: dict[str, list[Any]], result: Findings) -> dict[str, list[str]]:
     def texts(key: str) -> list[str]:
         return [printable(label) for label in label_texts(columns[key], result.times)]
 
@@ -87,11 +90,11 @@ def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
         ]
     elif "kind" in columns:
         sizes = zip(*(columns[k] for k in ("kind", "before", "after", "slope_change")), strict=True)
-        cells["size"] = [size_text(*size) for size in sizes]
+        cells["size"] = [_size_text(*size) for size in sizes]
     return cells
 
 
-def size_text(kind: str, before: float, after: float, slope_change: float) -> str:
+def _size_text(kind: str, before: float, after: float, slope_change: float) -> str:
     # Enough digits to show the step beside the level.
     ratio = max(abs(before), abs(after)) / abs(after - before) if after != before else 1
     digits = max(4, 2 + math.ceil(math.log10(ratio))) if math.isfinite(ratio) else 4

@@ -11,24 +11,29 @@ from cpbackend.findings import Findings
 from cpbackend.fits import fitted
 from cpbackend.inputs.arguments import choice
 from cpbackend.inputs.gate import Panel
+from cpbackend.inputs.labelled import Labels
 from cpbackend.tables.columns import change_columns
 from cpbackend.tables.text import panel_text
 
 _LIBRARIES = ("pandas", "polars")
+_TEXTS = ("kind", "series", "background", "flags")
 _FLOATS = ("pvalue", "statistic", "before", "after", "slope_change")
 
 
 def to_frame(result: Findings, library: str | None = None) -> Any:
     """`change_columns` as a data frame."""
-    columns: dict[str, Any] = dict(change_columns(result))
+    return changes_frame(change_columns(result), result, library)
+
+
+def changes_frame(columns: dict[str, Any], result: Findings, library: str | None) -> Any:
     for key, cells in columns.items():
         if key == "top_panels":
             columns[key] = [", ".join(map(panel_text, panels)) for panels in cells]
         elif key.endswith("label") and result.times is not None:
-            columns[key] = label_column(cells, result.times)
-        elif not cells and key != "kind":
+            columns[key] = _label_column(cells, result.times)
+        elif not len(cells) and key not in _TEXTS:
             columns[key] = np.array([], float if key in _FLOATS else np.int64)
-    return frame_of(columns, library, "to_frame")
+    return _frame(columns, library, "to_frame")
 
 
 def segments(result: Findings, panel: Panel, library: str | None) -> Any:
@@ -42,19 +47,34 @@ def segments(result: Findings, panel: Panel, library: str | None) -> Any:
     # A bend begins in the last row before it, so a segment's own rows lie on one line.
     slopes = (trend[stops - 1] - trend[starts]) / np.maximum(lengths - 1, 1)
     times, names = result._times or panel.times, result._names or panel.names
-    columns: dict[str, Any] = {"segment": np.arange(len(starts)), "start": starts, "stop": stops}
-    columns = {key: column.repeat(d) for key, column in columns.items()}
-    for key, rows in (("first", starts), ("last", stops - 1)):
-        cells = [row if times is None else times[row] for row in rows.repeat(d).tolist()]
-        columns[key] = cells if times is None else label_column(cells, times.array)
     panels = list(range(d)) if names is None else [panel_text(names[j]) for j in range(d)]
-    columns["panel"] = panels * len(starts)
-    columns["level"] = (np.add.reduceat(trend, starts, dtype=float) / lengths).ravel()
-    columns["slope"] = slopes.ravel()
-    return frame_of(columns, library, "segments")
+    sizes = {
+        "panel": panels * len(starts),
+        "level": (np.add.reduceat(trend, starts, dtype=float) / lengths).ravel(),
+        "slope": slopes.ravel(),
+    }
+    numbers = {"segment": np.arange(len(starts)).repeat(d)}
+    return segments_frame(numbers, starts.repeat(d), stops.repeat(d), sizes, times, library)
 
 
-def frame_of(columns: dict[str, Any], library: str | None, caller: str) -> Any:
+def segments_frame(
+    before: dict[str, Any],
+    starts: np.ndarray,
+    stops: np.ndarray,
+    after: dict[str, Any],
+    times: Labels | None,
+    library: str | None,
+) -> Any:
+    """The rows and labels of segments, between other columns."""
+    columns = {**before, "start": starts, "stop": stops}
+    for key, rows in (("first", starts), ("last", stops - 1)):
+        cells = [row if times is None else times[row] for row in rows.tolist()]
+        columns[key] = cells if times is None else _label_column(cells, times.array)
+    columns |= after
+    return _frame(columns, library, "segments")
+
+
+def _frame(columns: dict[str, Any], library: str | None, caller: str) -> Any:
     """A pandas frame or, by choice or for want of pandas, a Polars frame."""
     wanted = _LIBRARIES if library is None else (choice(library, "library", _LIBRARIES),)
     library = next(filter(find_spec, wanted), None)
@@ -63,7 +83,7 @@ def frame_of(columns: dict[str, Any], library: str | None, caller: str) -> Any:
     return importlib.import_module(library).DataFrame(columns)
 
 
-def label_column(cells: list[Any], times: np.ndarray) -> Any:
+def _label_column(cells: list[Any], times: np.ndarray) -> Any:
     if times.dtype.kind not in "Mm":
         return cells
     return np.array(cells, dtype=times.dtype).astype(_frame_unit(times.dtype))

@@ -9,6 +9,7 @@ In the order of the work:
 ``flat``, ``drifting``  the search on a flat background, and on any other; each gives a ``verdict``
 ``scores``, ``background``  the choice between them
 ``caveats``  the notes
+``each``  every series on its own
 
 ``tails`` turns gains into evidence, and ``fitted_constants`` holds what simulation sets.
 """

@@ -8,7 +8,7 @@ from cpbackend.backend import UNKNOWN_WIDTH
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number, require_memory
 from cpbackend.inputs.clock import Clock, read_clock
-from cpbackend.inputs.gate import as_panel
+from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.methods.detect.batches import analysed
 from cpbackend.methods.detect.flat.search import slot_count
 from cpbackend.methods.detect.passes import MIN_ROWS, Options
@@ -69,6 +69,20 @@ def detect(
     >>> result.changepoints, result.labels
     (array([28]), [1899])
     """
+    panel, options = posed(Y, trend, season, alpha, max_changes, min_size, missing)
+    if panel.d != UNKNOWN_WIDTH:
+        require_memory(
+            _BYTES * panel.n * min(panel.n, panel.d),
+            f"The search on {panel.n:,} x {panel.d:,} values",
+            "Average neighbouring time points, or call locate for one change.",
+        )
+    return solved(panel, options)
+
+
+def posed(
+    Y: Any, trend: Any, season: Any, alpha: Any, max_changes: Any, min_size: Any, missing: Any
+) -> tuple[Panel, Options]:
+    """The arguments of `detect`, checked."""
     gaps = choice(missing, "missing", ("raise", "skip")) == "skip"
     alpha = number(alpha, "alpha", 0, 1, strict=True)
     panel = as_panel(Y, needs="columns", gaps=gaps)
@@ -83,21 +97,23 @@ def detect(
         slots = min(slots, integer(max_changes, "max_changes", 1))
     if not isinstance(trend, bool):
         choice(trend, "trend (unless it is True or False)", ("auto",))
-    if panel.d != UNKNOWN_WIDTH:
-        require_memory(
-            _BYTES * panel.n * min(panel.n, panel.d),
-            f"The search on {panel.n:,} x {panel.d:,} values",
-            "Average neighbouring time points, or call locate for one change.",
-        )
     clock = read_clock(panel.times, panel.n)
-    options = Options(
-        needed=-math.log(-math.log1p(-alpha)),
+    return panel, Options(
+        needed=evidence_needed(alpha),
         trend=None if trend == "auto" else bool(trend),
         periods=_periods(season, clock),
         min_size=min_size,
         slots=slots,
         clock=clock,
     )
+
+
+def evidence_needed(alpha: float) -> float:
+    """The evidence at which a change has the p-value ``alpha``."""
+    return -math.log(-math.log1p(-alpha))
+
+
+def solved(panel: Panel, options: Options) -> Segmentation:
     found, valid = analysed(panel, options)
     return segmentation(
         "detect",

@@ -1,0 +1,76 @@
+"""Several series with their own changes, as a grid of small charts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cpbackend.findings import SKIPS, Findings
+from cpbackend.inputs.gate import Panel
+from cpbackend.inputs.labelled import Labels
+from cpbackend.plotting.overview import overview
+from cpbackend.plotting.page import framed
+from cpbackend.plotting.strips import draw_strip, strips_of
+from cpbackend.plotting.style import MUTED, SMALL, lettering, plain
+from cpbackend.plotting.timeline import label_time, mark_changes, row_texts
+from cpbackend.tables import printable, shortened
+from cpbackend.tables.columns import name_of
+from cpbackend.tables.series import pvalue_text
+from cpbackend.tables.text import panel_text
+
+#: Inches for a row of charts.
+_ROW = 1.65
+#: The characters of a name that fit across the page.
+_NAME_WIDTH = 105
+_KEY = (
+    "Black: a change, dated by the first row after it.  Solid: a step.  Dashed: a bend.  "
+    "Dash-dot: both.  Amber: its 95% interval.  Red: the fit.  Purple: one-off shocks.  "
+    "Triangles: values off the scale."
+)
+
+
+def draw_multiples(
+    series: Sequence[tuple[Findings, Panel, np.ndarray]],
+    headline: str,
+    byline: list[str],
+    notes: Sequence[str],
+    title: str | None,
+    figure: Figure | None,
+) -> Figure:
+    """A chart for each result, which comes with its data and the strengths of its changes."""
+    across = 1 if len(series) <= 3 else 2 if len(series) <= 8 else 3
+    down = -(-len(series) // across)
+    figure = framed(figure, _ROW * down - 0.6, title, headline, [], byline, [_KEY, *notes])
+    for index, (result, panel, strengths) in enumerate(series):
+        axes = figure.add_subplot(down, across, index + 1)
+        view, times = overview(result, panel, 1), result._times or panel.times
+        name = printable(panel_text(name_of(result, 0)))
+        axes.set_label(name)
+        plain(axes, ticks=3)
+        draw_strip(axes, strips_of(result, view, None)[0], view.shading)
+        mark_changes(
+            axes, result.changepoints, result.kinds, result.intervals, result.n, bold=False
+        )
+        label_time(axes, result.n, times, across)
+        if index + across < len(series):
+            axes.set_xlabel("")
+        _caption(axes, shortened(name, _NAME_WIDTH // across), _finding(result, strengths, times))
+    return figure
+
+
+def _caption(axes: Axes, name: str, finding: str) -> None:
+    axes.set_title(name, loc="left", pad=15, weight="bold", **lettering())
+    place = (0, 1), (0, 4), "axes fraction", "offset points"
+    axes.annotate(finding, *place, gid="finding", in_layout=False, **lettering(MUTED, SMALL - 1))
+
+
+def _finding(result: Findings, strengths: np.ndarray, times: Labels | None) -> str:
+    """The strongest change, or that there is none."""
+    if not len(points := result.changepoints):
+        reason = next(filter(result.flags.get, SKIPS), None)
+        return f"not tested: {reason.replace('_', ' ')}" if reason else "no change"
+    best = int(strengths.argmax())
+    when = "row " * (times is None) + row_texts(points[[best]], times)[0]
+    more = f", and {len(points) - 1:,} more" * (len(points) > 1)
+    return f"{when}, p = {pvalue_text(strengths[best])}{more}"
