@@ -21,7 +21,7 @@ from cpbackend.result import Segmentation, Segmentations
 from cpbackend.stats.summary import Summary
 from cpbackend.streaming import stream
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BackendUnavailableError",

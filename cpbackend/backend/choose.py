@@ -14,7 +14,10 @@ BACKENDS = ("numpy", "jax", "cupy", "torch")
 
 _INSTALL = {
     "jax": 'Install cpbackend with the extra "jax", or run: pip install jax',
-    "cupy": 'Install cpbackend with the extra "cuda12" or "cuda13", to match your NVIDIA driver',
+    "cupy": (
+        'Install cpbackend with the extra "cuda12" or "cuda13", to match your NVIDIA driver, or '
+        'run: pip install "cupy-cuda12x[ctk]" (cuda13x for CUDA 13)'
+    ),
     "torch": 'Install cpbackend with the extra "torch", or run: pip install torch',
 }
 _FOR_A_GPU = {

@@ -95,6 +95,7 @@ def load(path: str | os.PathLike[str], *, backend: str = "numpy", device: Device
     Parameters
     ----------
     path : str or path
+        A file that `save` wrote.
     backend, device
         Where the arrays go, as in `asarray`. JAX in its 32-bit mode rounds them to 32 bits.
 
