@@ -16,8 +16,9 @@ from cpbackend.backend import (
     tree_map,
     unshared,
 )
+from cpbackend.backend.progress import watched
 from cpbackend.backend.workplace import working_beside
-from cpbackend.capabilities import working_on
+from cpbackend.capabilities import any_traced, working_on
 from cpbackend.findings import NO_CHANGE, SKIPS, Changes, Findings, Flag
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.conditions import blanked
@@ -114,7 +115,7 @@ class Segmentation(Findings):
         >>> cpb.detect(flow).fitted(flow)[26:30].round()
         array([1098., 1098.,  850.,  850.])
         """
-        with working_on(Y):
+        with watched("fitted", lambda: any_traced(self.valid, Y)), working_on(Y):
             panel = fits.matching_panel(self, Y)
             fit = fits.fitted(self, panel)
         return fit[..., 0] if panel.is_1d else fit
@@ -134,14 +135,14 @@ class Segmentation(Findings):
         0   1871  1898  1098.0
         1   1899  1970   850.0
         """
-        with working_on(Y):
+        with watched("segments"), working_on(Y):
             return tables.segments(self, fits.matching_panel(self, Y), library)
 
     def plot(self, Y: Any, **options: Any) -> Any:
         """A Matplotlib figure of the changes in ``Y``, the data that this result came from."""
         from cpbackend.plotting import plot
 
-        with working_on(Y):
+        with watched("plot"), working_on(Y):
             return plot(self, Y, **options)
 
     def __repr__(self) -> str:
@@ -211,14 +212,14 @@ class Segmentations(Segmentation):
 
     def fitted(self, Y: Any) -> Array:
         """``Y`` with each series replaced by its own fit: an array of the same shape."""
-        with working_on(Y):
+        with watched("fitted", lambda: any_traced(self.valid, Y)), working_on(Y):
             panel = by_series.matching_series(self, Y)
             fit = to_device(by_series.fits_of(self, panel, seasonal=True).T, panel.prototype)
         return fit[..., 0] if panel.is_1d else fit
 
     def segments(self, Y: Any, library: Literal["pandas", "polars"] | None = None) -> Any:
         """A data frame with a row for each ``series`` and each of its own segments."""
-        with working_on(Y):
+        with watched("segments"), working_on(Y):
             return by_series.series_segments(self, by_series.matching_series(self, Y), library)
 
     def plot(  # type: ignore[override]
@@ -263,7 +264,7 @@ class Segmentations(Segmentation):
         for j in columns:
             one = replaced(host._one(j), _names=Labels([by_series.name_of(self, j)]))
             charts.append((one, as_panel(values[:, j], gaps=True), host._changes.statistics[j]))
-        with working_beside(None):
+        with watched("plot"), working_beside(None):
             return plot_series(host, charts, remarks, title, figure)
 
     def _one(self, j: int) -> Segmentation:

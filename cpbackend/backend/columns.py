@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cpbackend.backend.engines.dispatch import engine, is_array
+from cpbackend.backend.progress import next_pass, progress
 from cpbackend.backend.trees import tree_add
 from cpbackend.backend.types import Array, Kernel, Merge, Tree
 
@@ -21,6 +22,8 @@ R = TypeVar("R")
 #: The width of a source that cannot know it before a pass: as wide as may be.
 UNKNOWN_WIDTH = sys.maxsize
 _HOST_BLOCK = 2**21
+#: A pass over fewer values than this is a few blocks, and not worth a bar of its own.
+_LONG_PASS = 2**22
 
 
 class ColumnSource(ABC):
@@ -136,7 +139,29 @@ def _sweep(
 ) -> tuple[Tree, Tree]:
     if isinstance(Y, ColumnSource):
         return Y.sweep(kernel, args, merge)
-    return engine(Y).sweep(kernel, Y, args, merge)
+    runner = engine(Y)
+    # Only on the host is a block done when its kernel returns.
+    if isinstance(Y, np.ndarray) and Y.size > _LONG_PASS and (description := next_pass()):
+        with progress(description, Y.size, "") as advance:
+            return runner.sweep(_Counted(kernel, advance), Y, args, merge)
+    return runner.sweep(kernel, Y, args, merge)
+
+
+@dataclass(frozen=True)
+class _Counted:
+    """A kernel that tells how many values it has been through."""
+
+    kernel: Kernel
+    advance: Callable[[int], None]
+
+    @property
+    def copies(self) -> int:
+        return getattr(self.kernel, "copies", 1)
+
+    def __call__(self, block: Array, *args: Tree) -> Any:
+        outcome = self.kernel(block, *args)
+        self.advance(block.size)
+        return outcome
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,14 @@ R = TypeVar("R")
 _worker = threading.local()
 
 
+def is_worker() -> bool:
+    """Whether this thread is one of many that share some work."""
+    return getattr(_worker, "busy", False)
+
+
 def thread_count() -> int:
     """Threads to use: ``OMP_NUM_THREADS`` if set, else the cores this process may run on."""
-    if getattr(_worker, "busy", False):
+    if is_worker():
         return 1
     asked = os.environ.get("OMP_NUM_THREADS", "")
     if asked.isdecimal() and int(asked) > 0:
@@ -62,7 +67,7 @@ def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Gener
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """The context for one of many workers, which should start no threads of its own."""
-    was_busy, _worker.busy = getattr(_worker, "busy", False), True
+    was_busy, _worker.busy = is_worker(), True
     try:
         with _BLAS_LIMIT.held(), np.errstate(all="ignore"):
             yield

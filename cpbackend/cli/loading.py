@@ -3,6 +3,7 @@
 import argparse
 import io
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +27,20 @@ def load(
     arguments: argparse.Namespace, method: Method, report: Report
 ) -> LabelledPanel | ColumnSource:
     options = given(arguments, PICKING | READING)
+    # With --each, an empty series belongs in the answer, unless the gaps are to be removed.
+    keep_empty = arguments.each and arguments.missing in (None, "skip")
+    read = partial(cpb.read_panel, keep_empty=keep_empty, report=report)
     if arguments.file == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise UsageError("Standard input is a terminal. Name a file, or pipe one in.")
-        return cpb.read_panel(getattr(sys.stdin, "buffer", sys.stdin), **options, report=report)
+        return read(getattr(sys.stdin, "buffer", sys.stdin), **options)
     path = Path(arguments.file)
     size, suffix = path.stat().st_size, path.suffix.lower()
     if path.is_dir() and not any((path / n).exists() for n in ("zarr.json", ".zarray", ".zgroup")):
         raise ValueError(f"{path} is a folder, and no Zarr array. Name a file in it.")
     is_store = path.is_dir() or suffix in HDF5_SUFFIXES
     if not is_store and not (suffix == ".npy" and size > STREAM_BYTES):
-        return cpb.read_panel(path, **options, report=report)
+        return read(path, **options)
 
     dataset = options.pop("sheet", None)
     source: Any = cpb.stream(path, dataset=dataset)
@@ -56,12 +60,12 @@ def load(
             f"{limit / 1e6:,g} MB. Raise that with max_bytes=N."
         )
     if not is_store:
-        return cpb.read_panel(path, **options, report=report)
+        return read(path, **options)
     # As a .npy file in memory, a small store takes every flag that such a file does.
     file = io.BytesIO()
     np.save(file, gathered(source))
     file.seek(0)
-    return cpb.read_panel(file, **options, report=report)
+    return read(file, **options)
 
 
 def _needs_memory(

@@ -40,7 +40,7 @@ def _stands_apart(column: np.ndarray, code: float) -> bool:
     return bool(telling and np.abs(rest - code).min() > np.ptp(rest))
 
 
-def without_empty(grid: Grid, period: slice, report: Report) -> Grid:
+def without_empty(grid: Grid, period: slice, report: Report, *, keep_panels: bool) -> Grid:
     """The rows of a period, less panels that have no value and times at its ends that have none."""
     values, names, times = grid.values[period], grid.names, grid.times
     size = values.size
@@ -52,7 +52,7 @@ def without_empty(grid: Grid, period: slice, report: Report) -> Grid:
     empty = suspects[np.isnan(values[:, suspects]).all(axis=0)]
     if len(empty) == values.shape[1]:
         raise ValueError("Every value is missing.")
-    if len(empty):
+    if len(empty) and not keep_panels:
         every = np.array(names or list(map(str, range(values.shape[1]))), object)
         report(f"Left out {counted(len(empty), 'panel')} with no values: {listed(every[empty])}.")
         values, names = np.delete(values, empty, axis=1), np.delete(every, empty).tolist()

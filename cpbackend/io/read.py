@@ -8,6 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from cpbackend.backend.host import host_array
+from cpbackend.backend.progress import watched, without_bar
 from cpbackend.inputs.dates import Times
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.memory import ran_out
@@ -26,6 +27,7 @@ from cpbackend.io.source import MAX_BYTES, Report, counted, read_bytes
 from cpbackend.io.text import read_mapped, read_text
 
 Names = str | Sequence[str] | None
+_NO_OPTIONS = ("path", "keep_empty", "report")
 
 
 def read_panel(
@@ -51,6 +53,7 @@ def read_panel(
     header: bool | None = None,
     skip_rows: int = 0,
     max_bytes: int = MAX_BYTES,
+    keep_empty: bool = False,
     report: Callable[[str], None] | None = None,
 ) -> LabelledPanel:
     """Read a panel from CSV, TSV, .npy, .npz, Parquet or Excel, compressed or not.
@@ -61,6 +64,7 @@ def read_panel(
     Parameters
     ----------
     path : path or open file
+        The file to read.
     layout : {"down", "across", "long"}, optional
         Time down the rows, time across the header, or a row for each time and panel.
     sheet : str or int, optional
@@ -91,6 +95,8 @@ def read_panel(
     max_bytes : int
         The limit on the file's size once unpacked, and on its numbers in memory. A compressed
         file may expand at most 200-fold, unless it stays under a twentieth of this.
+    keep_empty : bool
+        Whether to keep panels that have no value, so that `detect_each` lists them as skipped.
     report : callable, optional
         Is called with each sentence on how the file was read. Try ``print``.
 
@@ -113,21 +119,27 @@ def read_panel(
     >>> panel.names, cpb.locate(panel).labels
     (['Nord', 'Süd'], [2023])
     """
-    given = {name: option for name, option in locals().items() if name not in ("path", "report")}
+    given = {name: option for name, option in locals().items() if name not in _NO_OPTIONS}
     given |= {name: _names(given[name]) for name in ("panel", "value", "columns", "exclude", "na")}
     given["time"] = None if time is None else () if _names(time) == ("none",) else _names(time)
     options = Options(**given)
-    report = report or (lambda sentence: None)
+
+    def tell(sentence: str) -> None:
+        if report is not None:
+            with without_bar():
+                report(sentence)
+
     try:
-        grid = without_codes(_read_source(path, options, report), options, report)
-        grid = in_time_order(grid, options, report)
-        period = select_period(grid.times, len(grid.values), options)
-        values, times, names, _ = without_empty(grid, period, report)
+        with watched("read_panel"):
+            grid = without_codes(_read_source(path, options, tell), options, tell)
+            grid = in_time_order(grid, options, tell)
+            period = select_period(grid.times, len(grid.values), options)
+            values, times, names, _ = without_empty(grid, period, tell, keep_panels=keep_empty)
     except MemoryError as error:
         raise ran_out(error, "Reading the file", source.TOO_LARGE) from None
     (n, d), labels = values.shape, None if times is None else times.labels
     span = "" if labels is None else f", {labels[0]} to {labels[-1]},"
-    report(f"Read {counted(n, 'time point')}{span} for {counted(d, 'panel')}.")
+    tell(f"Read {counted(n, 'time point')}{span} for {counted(d, 'panel')}.")
     return LabelledPanel(values, labels, names)
 
 

@@ -6,14 +6,18 @@ only on NumPy. ``CPBACKEND_FAST=0`` in the environment turns them all off.
 
 import importlib
 import importlib.util
+import logging
 import os
+import threading
+import time
 from functools import cache
-from math import prod
-from types import ModuleType
+from math import inf, prod
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 from array_api_compat import is_cupy_array
 
+from cpbackend.backend.progress import without_bar
 from cpbackend.backend.types import Array
 
 #: The least work that repays loading, in the unit that each function below counts.
@@ -36,6 +40,19 @@ _TILE, _DIAGONAL = 192, 8
 _FEW_SERIES, _CACHED_VALUES = 48, 2**20
 #: The costs that the kernel knows, and how many times slower than the mean each is without it.
 _EFFORT = {"mean": 1, "rbf": 8, "normal": 8, "trend": 8, "poisson": 8}
+#: The kernels that make a whole call at least three times faster, each up to so many series.
+_WINS_UP_TO = {
+    "envelope": inf,
+    "fused_batch": inf,
+    "lars_entries": 500,
+    "partition": 16,
+    "sparsified_cusums": inf,
+    "taut_string": inf,
+}
+#: Seconds that a call must last before Numba is advised: thrice what loading it takes.
+SLOW = 3.0
+#: When such a kernel was last wanted and absent; and a lock that the one who says so keeps.
+_advice = SimpleNamespace(missed=-inf, unsaid=threading.Lock())
 
 
 def for_bridge(Y: Array) -> ModuleType | None:
@@ -89,7 +106,27 @@ def for_sbs(x: Array, sequences: int) -> ModuleType | None:
 
 def _offered(name: str, x: Array, repays: bool) -> ModuleType | None:
     usable = isinstance(x, np.ndarray) and os.environ.get("CPBACKEND_FAST") != "0"
-    return _load(name) if repays and usable else None
+    if not (repays and usable):
+        return None
+    if (kernels := _load(name)) is None and x.shape[-1] <= _WINS_UP_TO.get(name, 0):
+        _advice.missed = time.monotonic()
+    return kernels
+
+
+def advise_if_slow(function: str, started: float) -> None:
+    """Say, once in a process, that a call which has just ended was slow for want of Numba.
+
+    It is logged: a warning would stop a program that takes warnings for errors. Python prints it
+    on standard error unless the program has set up logging.
+    """
+    if _advice.missed < started or (seconds := time.monotonic() - started) < SLOW:
+        return
+    if _advice.unsaid.acquire(blocking=False):
+        with without_bar():
+            logging.getLogger("cpbackend").warning(
+                f"cpbackend: {function} ran for {seconds:.0f} s, and would be several times faster "
+                'with the extra "fast". Run: pip install numba (CPBACKEND_FAST=0 hides this note)'
+            )
 
 
 @cache
