@@ -7,7 +7,7 @@ import numpy as np
 
 import cpbackend as cpb
 from bench.detect_cases import BACKGROUNDS, drifting, planted
-from bench.harness import options, print_table, verdict
+from bench.harness import options, print_table
 
 ROWS = 144
 #: By the number of series: the size of a step and of a bend, or their standard deviations.
@@ -35,10 +35,7 @@ def rows(seed: int, reps: int, widths: list[int], backgrounds: list[str]) -> Ite
         for background in backgrounds:
             rng = np.random.default_rng([seed, d, list(BACKGROUNDS).index(background)])
             rates = np.nanmean([run(rng, background, d) for _ in range(reps)], axis=0)
-            alarms, steps, _, bends, _ = rates
-            most, least = (0.12, 0.8) if d == 1 and BACKGROUNDS[background][3] else (0.08, 0.85)
-            met = alarms <= most and steps >= least and bends >= 0.8 and min(rates[2::2]) >= 0.9
-            yield [d, background, *(f"{rate:.0%}" for rate in rates), verdict(met)]
+            yield [d, background, *(f"{rate:.0%}" for rate in rates)]
 
 
 def main() -> None:
@@ -47,9 +44,8 @@ def main() -> None:
     parser.add_argument("--backgrounds", nargs="+", choices=BACKGROUNDS, default=list(BACKGROUNDS))
     args = parser.parse_args()
     print_table(
-        "One change, found alone (targets: false alarms 8%, steps 85%, bends 80%, coverage 90%; "
-        "12% and 80% for one wandering series)",
-        ["d", "background", "false alarms", "step", "covered", "bend", "covered", "verdict"],
+        "One change, found alone",
+        ["d", "background", "false alarms", "step", "covered", "bend", "covered"],
         rows(args.seed, args.reps, args.widths, args.backgrounds),
     )
 

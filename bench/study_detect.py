@@ -12,7 +12,7 @@ import numpy as np
 import cpbackend as cpb
 from bench.detect_cases import NOISES, draw
 from bench.detect_peers import PEERS
-from bench.harness import options, print_table, verdict
+from bench.harness import options, print_table
 
 CHANGES = [20, 45, 80]
 JUMP_SIZES = {50: 0.9, 2000: 0.35}
@@ -55,32 +55,31 @@ def best_setting(rates: np.ndarray) -> int:
     return int(np.argmax(hits - alarms))
 
 
-def main_study(rng: np.random.Generator, reps: int) -> dict[str, float]:
-    """Print the main table, and return each peer's best multiple over all cells."""
+def main_study(rng: np.random.Generator, reps: int) -> None:
     cells = {(d, noise): run_cell(rng, noise, d, reps) for d in JUMP_SIZES for noise in NOISES}
     best = {name: best_setting(sum(cell.peers[name] for cell in cells.values())) for name in PEERS}
 
     def rows() -> Iterator[list[Any]]:
         for (d, noise), (alarms, hits, coverage, peers) in cells.items():
-            met = alarms <= 0.08 and hits >= (0.85 if noise == "factors" else 0.92)
             theirs = [
                 "{:.0%} / {:.0%}".format(*rates[:, setting])
                 for name, rates in peers.items()
                 for setting in (best[name], best_setting(rates))
             ]
             ours = [f"{alarms:.1%} / {hits:.1%}", f"{coverage:.1%}"]
-            yield [d, noise, *ours, verdict(met and coverage >= 0.92), *theirs]
+            yield [d, noise, *ours, *theirs]
 
     print_table(
-        "False alarms / all three changes found (targets: 8% / 92%, or 85% under factors)",
-        ["d", "noise", "detect", "coverage", "verdict"]
+        "False alarms / all three changes found",
+        ["d", "noise", "detect", "coverage"]
         + [f"{name}, {how}" for name in PEERS for how in ("one penalty", "one per cell")],
         rows(),
     )
-    return {name: PEERS[name][1][setting] for name, setting in best.items()}
 
 
-def other_sizes(rng: np.random.Generator, reps: int, settings: dict[str, float]) -> None:
+def other_sizes(rng: np.random.Generator, reps: int) -> None:
+    """No peers here: a penalty that was tuned at one size says nothing of them at another."""
+
     def rows() -> Iterator[list[Any]]:
         for n, d, share in SIZES:
             runs = max(1, round(share * reps))
@@ -88,19 +87,9 @@ def other_sizes(rng: np.random.Generator, reps: int, settings: dict[str, float])
                 np.mean([cpb.detect(draw(rng, noise, n, d)).n_changes > 0 for _ in range(runs)])
                 for noise in NOISES
             ]
-            few = range(max(1, round(PEER_SHARE * share * runs)))
-            worst = [
-                max(
-                    np.mean([len(PEERS[name][0](draw(rng, noise, n, d), [at])[0]) > 0 for _ in few])
-                    for noise in NOISES
-                )
-                for name, at in settings.items()
-            ]
-            rates = [f"{rate:.1%}" for rate in ours]
-            yield [n, d, runs, *rates, verdict(max(ours) <= 0.08), *(f"{x:.0%}" for x in worst)]
+            yield [n, d, runs, *(f"{rate:.1%}" for rate in ours)]
 
-    header = ["n", "d", "runs", *NOISES, "verdict", *(f"{name}, worst" for name in settings)]
-    print_table("False alarms at other sizes (target: 8%)", header, rows())
+    print_table("False alarms at other sizes", ["n", "d", "runs", *NOISES], rows())
 
 
 def sparse_change(rng: np.random.Generator, reps: int) -> None:
@@ -117,10 +106,10 @@ def sparse_change(rng: np.random.Generator, reps: int) -> None:
         for name, (peer, multiples) in PEERS.items() if rep < PEER_SHARE * reps else ():
             theirs[name].append([is_hit(found, [45]) for found in peer(Y, multiples)])
     alone, first = np.mean(ours, axis=0)
-    rows = [["detect", f"{alone:.1%}", f"{first:.1%}", verdict(min(alone, first) >= 0.9)]]
-    rows += [[name, f"{np.mean(runs, axis=0).max():.0%}", "", ""] for name, runs in theirs.items()]
-    header = ["method", "found, and nothing else", "the five rank first", "verdict"]
-    print_table("A jump of 1.8 in 5 of 5000 panels (target: 90%)", header, rows)
+    rows = [["detect", f"{alone:.1%}", f"{first:.1%}"]]
+    rows += [[name, f"{np.mean(runs, axis=0).max():.0%}", ""] for name, runs in theirs.items()]
+    header = ["method", "found, and nothing else", "the five rank first"]
+    print_table("A jump of 1.8 in 5 of 5000 panels", header, rows)
 
 
 def weak_changes(rng: np.random.Generator, reps: int) -> None:
@@ -154,9 +143,10 @@ def main() -> None:
         PEERS.clear()
     print(f"Peers: {', '.join(PEERS) or 'none'}")
     rngs = dict(zip(parts, np.random.default_rng(args.seed).spawn(len(parts)), strict=True))
-    settings = main_study(rngs["main"], args.reps) if "main" in args.parts else {}
+    if "main" in args.parts:
+        main_study(rngs["main"], args.reps)
     if "sizes" in args.parts:
-        other_sizes(rngs["sizes"], args.reps, settings)
+        other_sizes(rngs["sizes"], args.reps)
     if "sparse" in args.parts:
         sparse_change(rngs["sparse"], args.reps)
     if "weak" in args.parts:

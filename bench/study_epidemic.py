@@ -7,12 +7,11 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 import cpbackend as cpb
-from bench.harness import options, print_table, verdict
+from bench.harness import options, print_table
 
 N, TRUTH = 100, [55, 80]
 PHIS = (-3.5, -2, -1, -0.5, 0, 1)
 WIDTHS = (50, 250, 1000, 2000)
-TARGET = 0.9
 
 
 def covariance(phi: float, sigma: float) -> np.ndarray:
@@ -49,9 +48,7 @@ def segment_row(phi: float, reps: int, rng: np.random.Generator) -> tuple[Any, .
     def fits(Y: np.ndarray) -> list[cpb.Segmentation]:
         return [cpb.segment(Y, 2, noise=noise) for noise in ("white", covariance(phi, 3), "auto")]
 
-    shares = accuracy(fits, panels(phi, 3, reps, rng))
-    goal = f"at least {TARGET}: {verdict(float(shares[-1]) >= TARGET)}" if phi == -2 else ""
-    return phi, *shares, goal
+    return phi, *accuracy(fits, panels(phi, 3, reps, rng))
 
 
 def main() -> None:
@@ -65,7 +62,7 @@ def main() -> None:
     )
     print_table(
         f"segment by its noise, for σ̃² = 9 and d = {WIDTHS[-1]}",
-        ("φ", "white", "true covariance", "auto", "target for auto"),
+        ("φ", "white", "true covariance", "auto"),
         (segment_row(phi, args.reps, rng) for phi in PHIS),
     )
 

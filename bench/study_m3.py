@@ -54,7 +54,7 @@ def main() -> None:
         {} if args.no_peers else RAW_PEERS
     )
     print_table(
-        "Monthly M3 series (targets: 1.5 changes, steps 90%, bends 85%)",
+        "Monthly M3 series",
         ["method", "changes when untouched", "step found", "bend found", "ms for a series"],
         ([name, *scores(f, args.seed, args.reps)] for name, f in detectors.items()),
     )

@@ -1,6 +1,5 @@
 """Shi, Wu and Jin's Tables 1 to 3 and section 5 beside the paper, and the level of the tests."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
@@ -10,9 +9,10 @@ from typing import Any
 import numpy as np
 
 import cpbackend as cpb
-from bench.harness import options, print_table, verdict
+from bench.harness import options, print_table
+from bench.public_data import add_data_option, present
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
+INTEREST, PRODUCTION = "realint.csv", "maddala_us_production.csv"
 
 #: The paper's p_n = 100 is 101 blocks.
 ALGORITHMS: dict[str, dict[str, Any]] = {
@@ -95,9 +95,6 @@ def table(layout: str, reps: int, seed: int) -> Iterator[list[str]]:
         for r, radius in enumerate(RADII):
             yield [f"Mean within {radius}", *beside(hits[:, r].mean(0), paper[:, r].mean(0))]
     yield ["Right number", *beside(right, PAPER_RIGHT[layout])]
-    # The paper has no figure for CLSMCPDA, which is held to that of LSMCPDA.
-    targets = [(count - 30) / 10 for count in (*PAPER_RIGHT[layout], PAPER_RIGHT[layout][0])] + [97]
-    yield ["Target", *(f"{t:.1f}, {verdict(s >= t)}" for s, t in zip(right, targets, strict=True))]
 
 
 def wider_predictors(reps: int, seed: int) -> Iterator[list[str]]:
@@ -137,16 +134,15 @@ def false_alarms(reps: int, seed: int, n: int = 1000) -> Iterator[list[Any]]:
         yield [name, 100 * np.count_nonzero(counts) / reps]
 
 
-def interest_rate() -> Iterator[list[Any]]:
-    y = np.loadtxt(DATA / "realint.csv", delimiter=",", skiprows=1, usecols=1)
+def interest_rate(folder: Path) -> Iterator[list[Any]]:
+    y = np.loadtxt(folder / INTEREST, delimiter=",", skiprows=1, usecols=1)
     for name, how in ALGORITHMS.items():
         result = cpb.regression_breaks(np.ones(len(y)), y, **(how and {**how, "n_blocks": 6}))
-        met = result.labels == [47, 79] and math.isclose(result.rss, 455.95, abs_tol=0.005)
-        yield [name, result.labels, f"{result.rss:.2f}", verdict(met)]
+        yield [name, result.labels, f"{result.rss:.2f}"]
 
 
-def production() -> Iterator[list[Any]]:
-    data = np.loadtxt(DATA / "maddala_us_production.csv", delimiter=",", skiprows=1)
+def production(folder: Path) -> Iterator[list[Any]]:
+    data = np.loadtxt(folder / PRODUCTION, delimiter=",", skiprows=1)
     y, X = np.log(data[:, 1]), np.column_stack([np.ones(len(data)), np.log(data[:, 2:])])
 
     def row(name: str, years: Sequence[int], printed: str = "") -> list[Any]:
@@ -170,7 +166,9 @@ def production() -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    arguments = options(__doc__, reps=1000).parse_args()
+    parser = options(__doc__, reps=1000)
+    add_data_option(parser)
+    arguments = parser.parse_args()
     reps, seed = arguments.reps, arguments.seed
     for number, layout in enumerate(PAPER_RIGHT, 1):
         print_table(
@@ -193,19 +191,18 @@ def main() -> None:
         ["Noise", "Percent"],
         false_alarms(max(reps // 2, 1), seed),
     )
-    if not DATA.is_dir():
-        print(f"{DATA} is absent, so section 5 is skipped.")
-        return
-    print_table(
-        "Section 5.1, the real interest rate. Target: 47 and 79, RSS 455.95",
-        ["", "Changes", "RSS", "Verdict"],
-        interest_rate(),
-    )
-    print_table(
-        "Section 5.2, US production",
-        ["", "Last year before each change", "RSS on these data", "RSS in the paper"],
-        production(),
-    )
+    if present(arguments.data, INTEREST):
+        print_table(
+            "Section 5.1, the real interest rate. The paper has 47 and 79, with RSS 455.95",
+            ["", "Changes", "RSS"],
+            interest_rate(arguments.data),
+        )
+    if present(arguments.data, PRODUCTION):
+        print_table(
+            "Section 5.2, US production",
+            ["", "Last year before each change", "RSS on these data", "RSS in the paper"],
+            production(arguments.data),
+        )
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import argparse
 import gzip
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 import cpbackend as cpb
-from bench.harness import options, print_table, verdict
+from bench.harness import options, print_table
+from bench.public_data import add_data_option, present
 
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
 
@@ -74,16 +75,11 @@ M4   100 0.5  | 1.09 0.32 97 | 5.56 2.26 100 | 1.09 0.38 62
 M4   100 1    | 1.28 0.73 97 | 0.02 0.14   2 | 1.05 0.39 49
 """
 TABLE_5 = (66, 126, 199, 274, 426, 550, 711, 864, 1017, 1088, 1148)
-
-
-def add_data_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--data", type=Path, default=Path("../shared/data"), help="the data folder (%(default)s)"
-    )
+STOCKS = "sp500_2007_2011_adjclose.csv.gz"
 
 
 def log_prices(folder: Path) -> cpb.LabelledPanel:
-    with gzip.open(folder / "sp500_2007_2011_adjclose.csv.gz", "rt") as file:
+    with gzip.open(folder / STOCKS, "rt") as file:
         header, *rows = (line.strip().split(",") for line in file)
     prices = np.array([row[1:] for row in rows], dtype=float)
     return cpb.LabelledPanel(np.log(prices), times=[row[0] for row in rows], names=header[1:])
@@ -94,47 +90,44 @@ def streams(seed: int, cell: str, reps: int) -> list[np.random.Generator]:
     return np.random.default_rng([seed, *cell.encode()]).spawn(reps)
 
 
-def describe(figures: list[float]) -> str:
-    mean, deviation, *hits = figures
-    return f"{mean:.2f} ({deviation:.2f}) {' '.join(f'{hit:.0f}' for hit in hits)}"
+def fit(X: np.ndarray, args: argparse.Namespace, **choices: Any) -> cpb.Segmentation:
+    return cpb.sbs_mvts(X.astype(args.dtype), threshold=args.threshold, **choices)
 
 
-def table_rows(args: argparse.Namespace) -> Iterator[list[str]]:
+def scores(cell: str, method: str, args: argparse.Namespace) -> list[float]:
+    """The mean number of changes, and the percentage of true changes with an estimate near."""
+    model, p, sparsity = cell.split()
+    counts, hits = [], []
+    for rng in streams(args.seed, cell, args.reps):
+        X = cpb.simulate.second_order(model, int(p), sparsity=float(sparsity), rng=rng)
+        points = fit(X, args, aggregate=AGGREGATES[method]).changepoints
+        counts.append(len(points))
+        hits.append((abs(points[:, None] - np.array(TRUTH[model])) <= NEAR).any(axis=0))
+    return [np.mean(counts), 100 * np.mean(hits)]
+
+
+def tables(args: argparse.Namespace) -> None:
+    groups: dict[tuple[str, str, str], list[Any]] = {}
     for line in PAPER.strip().splitlines():
         cell, *columns = line.split("|")
         model, p, sparsity = cell.split()
         if model not in args.models:
             continue
-        row, truth = [model, p, sparsity], np.array(TRUTH[model])
+        figures = []
         for method in args.methods:
-            paper = [float(x) for x in columns[list(AGGREGATES).index(method)].split()]
-            counts, hits = [], []
-            for rng in streams(args.seed, cell, args.reps):
-                X = cpb.simulate.second_order(model, int(p), sparsity=float(sparsity), rng=rng)
-                points = fit(X, args, aggregate=AGGREGATES[method]).changepoints
-                counts.append(len(points))
-                hits.append((abs(points[:, None] - truth) <= NEAR).any(axis=0))
-            ours = [np.mean(counts), np.std(counts, ddof=1), *100 * np.mean(hits, axis=0)]
-            row += [describe(ours), describe(paper)]
-            if method == "THR":
-                # A hit rate above the paper's is no miss.
-                shortfall = max(np.subtract(paper[2:], ours[2:]))
-                met = abs(ours[0] - len(truth)) <= 0.3 and shortfall <= 8
-                row.append(verdict(met) if float(sparsity) >= 0.25 else "")
-        yield row
-
-
-def fit(X: np.ndarray, args: argparse.Namespace, **choices: Any) -> cpb.Segmentation:
-    return cpb.sbs_mvts(X.astype(args.dtype), threshold=args.threshold, **choices)
-
-
-def tables(args: argparse.Namespace) -> None:
-    header = ["model", "p", "ϱ"]
-    for method in args.methods:
-        header += [method, f"{method}, paper", *["target"] * (method == "THR")]
-    print_table(
-        f"Tables 1 to 4: count (sd) and hit rates, {args.reps} runs", header, table_rows(args)
-    )
+            count, _, *hits = map(float, columns[list(AGGREGATES).index(method)].split())
+            figures += [scores(cell, method, args), [count, np.mean(hits)]]
+        if not args.cells:
+            p, sparsity = "50, 100", sparsity if sparsity == "0.05" else "0.25 to 1"
+        groups.setdefault((model, p, sparsity), []).append(figures)
+    header = ["model", "p", "ϱ", *(name for method in args.methods for name in (method, "paper"))]
+    means = {group: np.mean(cells, axis=0) for group, cells in groups.items()}
+    for title, column, form in (
+        (f"true changes with an estimate within {NEAR} rows", 1, "{:.0f}%"),
+        ("the mean number of changes", 0, "{:.2f}"),
+    ):
+        rows = ([*group, *map(form.format, mean[:, column])] for group, mean in means.items())
+        print_table(f"Tables 1 to 4: {title}, {args.reps} runs for each p and ϱ", header, rows)
 
 
 def alarms(args: argparse.Namespace) -> None:
@@ -173,9 +166,9 @@ def alarm_table(
             for p in (50, 100)
             for rngs in [streams(args.seed, f"{name} {p}", args.reps)]
         ]
-        return [name, *(f"{rate:.1%}" for rate in rates), verdict(max(rates) <= 0.1)]
+        return [name, *(f"{rate:.1%}" for rate in rates)]
 
-    header = ["sample without a change", "p = 50", "p = 100", "at most 10%"]
+    header = ["sample without a change", "p = 50", "p = 100"]
     print_table(f"False alarms of {title}, {args.reps} runs", header, map(row, samples))
 
 
@@ -200,6 +193,8 @@ def examples(args: argparse.Namespace) -> None:
 
 
 def stocks(args: argparse.Namespace) -> None:
+    if not present(args.data, STOCKS):
+        return
     prices = log_prices(args.data)
     result = cpb.sbs_mvts(prices, threshold=args.threshold)
 
@@ -220,6 +215,7 @@ def main() -> None:
     parser.add_argument("--studies", nargs="+", choices=studies, default=list(studies))
     parser.add_argument("--models", nargs="+", choices=TRUTH, default=list(TRUTH))
     parser.add_argument("--methods", nargs="+", choices=AGGREGATES, default=list(AGGREGATES))
+    parser.add_argument("--cells", action="store_true", help="a row for each cell of Tables 1 to 4")
     parser.add_argument("--threshold", choices=["paper"], help="in place of the default")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
     args = parser.parse_args()

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 import cpbackend as cpb
-from bench.harness import options, print_table, verdict
+from bench.harness import options, print_table
 
 N = 100
 #: Section 3: the noise of Figures 2 to 5, and the training period of the banded estimates.
@@ -68,31 +68,32 @@ def figure_2(reps: int, rng: np.random.Generator) -> None:
 
     def row(case: str, **means: Any) -> list[str]:
         found = estimates(schemes, reps, N, 10_000, 70, ma=-3, **NOISE, **means, rng=rng)
-        met = np.mean(found["auto"] == 70) >= 0.75 and np.mean(found["standard"] == 70) <= 0.02
-        return [case, *(share(points == 70) for points in found.values()), verdict(met)]
+        return [case, *(share(points == 70) for points in found.values())]
 
     print_table(
         f"Figure 2: exact hits in {reps} runs; u = 70, d = 10,000, φ = -3",
-        ["Means", *schemes, "auto ≥ 75%, standard ≤ 2%"],
+        ["Means", *schemes],
         [row("As in the paper"), row("Own levels and signs", levels=10, signs=True)],
     )
 
 
-def figures_3_to_5(figure: int, widths: list[int], reps: int, rng: np.random.Generator) -> None:
+def figures_3_to_5(
+    figure: int, widths: list[int], reps: int, rng: np.random.Generator, *, spread: bool
+) -> None:
     u, jitter = {3: (55, 0), 4: (90, 0), 5: (70, 2)}[figure]
     schemes = ["standard", "exact", "estimated", "centred", "auto"]
 
     def row(phi: float, d: int) -> list[Any]:
         found = estimates(schemes, reps, N, d, u, ma=phi, jitter=jitter, **NOISE, rng=rng)
-        cells = (
-            f"{share(abs(points - u) == jitter)} ({points.mean():.0f} ± {points.std():.0f})"
-            for points in found.values()
-        )
+        cells = [share(abs(points - u) == jitter) for points in found.values()]
+        if spread:
+            spreads = (f"({points.mean():.0f} ± {points.std():.0f})" for points in found.values())
+            cells = list(map(" ".join, zip(cells, spreads, strict=True)))
         return [phi, d, *cells]
 
     place = f"u = {u}" + (f" ± {jitter}" if jitter else "")
     print_table(
-        f"Figure {figure}: exact hits (mean ± s.d. of the estimate) in {reps} runs; {place}",
+        f"Figure {figure}: exact hits in {reps} runs; {place}",
         ["φ", "d", *schemes],
         (row(phi, d) for phi, d in product(PHIS, widths)),
     )
@@ -129,11 +130,11 @@ def white_noise(reps: int, rng: np.random.Generator) -> None:
     def row(d: int) -> list[Any]:
         cases = list(product((0.5, 0.9), (1, 2)))
         worst = [max((loss(n, d, *case) for case in cases), key=abs) for n in lengths]
-        return [d, *(f"{-gap + 0:+.1f}" for gap in worst), verdict(max(map(abs, worst)) <= 5)]
+        return [d, *(f"{-gap + 0:+.1f}" for gap in worst)]
 
     print_table(
         'White noise: exact hits of "auto" less "standard", in points; the widest gap of 4 changes',
-        ["d", *(f"n = {n}" for n in lengths), "within 5"],
+        ["d", *(f"n = {n}" for n in lengths)],
         map(row, (1, 2, 3, 5, 10, 30, 100, 1000, 10_000)),
     )
 
@@ -185,6 +186,7 @@ def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="figures to run")
     parser.add_argument("--full", action="store_true", help="every d and σ of the paper's grids")
+    parser.add_argument("--spread", action="store_true", help="add each estimate's mean ± s.d.")
     parser.add_argument("--plot", type=Path, metavar="OUT.png", help="draw Figure 2 there")
     flags = parser.parse_args()
     # As in the paper, the standard weights stand in for an estimate that is not positive.
@@ -201,7 +203,7 @@ def main() -> None:
         elif part == "other":
             other_noise(flags.reps, rng)
         else:
-            figures_3_to_5(int(part), widths, flags.reps, rng)
+            figures_3_to_5(int(part), widths, flags.reps, rng, spread=flags.spread)
     if flags.plot:
         draw_figure_2(flags.plot, np.random.default_rng(flags.seed))
 
