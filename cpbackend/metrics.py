@@ -18,10 +18,18 @@ __all__ = ["Distances", "covering", "distances", "f1", "hausdorff", "precision_r
 
 
 class Distances(NamedTuple):
-    """The two one-sided distances between sets of change points, in rows."""
+    """The two one-sided distances between sets of change points, in rows.
 
-    missed: float  #: the farthest that a true change is from every estimate
-    spurious: float  #: the farthest that an estimate is from every true change
+    Attributes
+    ----------
+    missed : float
+        The farthest that a true change is from every estimate.
+    spurious : float
+        The farthest that an estimate is from every true change.
+    """
+
+    missed: float
+    spurious: float
 
 
 def distances(true: Any, estimated: Any) -> Distances:
@@ -30,6 +38,7 @@ def distances(true: Any, estimated: Any) -> Distances:
     Parameters
     ----------
     true, estimated : Segmentation or sequence of int
+        The true change points and the estimated ones, without 0 and n.
 
     Returns
     -------
@@ -52,6 +61,16 @@ def distances(true: Any, estimated: Any) -> Distances:
 def hausdorff(true: Any, estimated: Any) -> float:
     """The larger of the two `distances`.
 
+    Parameters
+    ----------
+    true, estimated : Segmentation or sequence of int
+        The true change points and the estimated ones, without 0 and n.
+
+    Returns
+    -------
+    float
+        In rows.
+
     Examples
     --------
     >>> hausdorff([20, 50], [21, 48, 90])
@@ -66,6 +85,7 @@ def precision_recall(true: Any, estimated: Any, *, margin: float = 5) -> tuple[f
     Parameters
     ----------
     true, estimated : Segmentation or sequence of int
+        The true change points and the estimated ones, without 0 and n.
     margin : float
         The most rows by which a pair may differ, inclusive.
 
@@ -94,6 +114,17 @@ def precision_recall(true: Any, estimated: Any, *, margin: float = 5) -> tuple[f
 def f1(true: Any, estimated: Any, *, margin: float = 5) -> float:
     """The harmonic mean of `precision_recall`: 1 if both sets are empty, and 0 if one is.
 
+    Parameters
+    ----------
+    true, estimated : Segmentation or sequence of int
+        The true change points and the estimated ones, without 0 and n.
+    margin : float
+        The most rows by which a pair may differ, inclusive.
+
+    Returns
+    -------
+    float
+
     Examples
     --------
     >>> f1([20, 50], [21, 48, 90], margin=2)
@@ -111,8 +142,13 @@ def covering(true: Any, estimated: Any, n: int | None = None) -> float:
     Parameters
     ----------
     true, estimated : Segmentation or sequence of int
+        The true change points and the estimated ones, without 0 and n.
     n : int, optional
         The number of time points. A `Segmentation` knows it.
+
+    Returns
+    -------
+    float
 
     References
     ----------

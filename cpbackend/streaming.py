@@ -58,6 +58,11 @@ def stream(
     times, names : sequence, optional
         Labels for the rows and the panels.
 
+    Returns
+    -------
+    stream
+        It stands for ``Y`` in the functions that support streams.
+
     Examples
     --------
     >>> import cpbackend as cpb, numpy as np

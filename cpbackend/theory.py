@@ -21,6 +21,17 @@ __all__ = ["boundary", "critical_function", "cusum_variance", "is_perfect", "noi
 def cusum_variance(n: int, noise: Any = None) -> np.ndarray:
     """V², the variance of ``sum(e[:i] - mean(e))`` over ``n σ²``, for ``0 < i < n`` (2.32).
 
+    Parameters
+    ----------
+    n : int
+        The number of time points.
+    noise : array_like, optional
+        None for white noise, the autocovariances at lags 0, 1, ..., or an n x n covariance.
+
+    Returns
+    -------
+    numpy.ndarray, shape (n - 1,)
+
     Examples
     --------
     >>> import cpbackend as cpb
@@ -59,7 +70,9 @@ def critical_function(
     r : float
         The ratio of noise to change, ``σ² / (n Δ²)``, with Δ² the mean squared jump (2.14).
     weights : {"standard", "simple", "exact"} or array of shape (n - 1,)
+        "exact" is ``1 / V`` for this noise.
     noise : array_like, optional
+        None for white noise, the autocovariances at lags 0, 1, ..., or an n x n covariance.
 
     Returns
     -------
@@ -88,6 +101,19 @@ def is_perfect(n: int, *, weights: Any = "exact", noise: Any = None) -> bool:
     That takes weights proportional to ``1 / V`` (Theorem 2.11), and ``V(i) / i`` strictly
     decreasing (2.22), counting i from either end.
 
+    Parameters
+    ----------
+    n : int
+        The number of time points.
+    weights : {"exact", "standard", "simple"} or array of shape (n - 1,)
+        "exact" is ``1 / V`` for this noise.
+    noise : array_like, optional
+        None for white noise, the autocovariances at lags 0, 1, ..., or an n x n covariance.
+
+    Returns
+    -------
+    bool
+
     Examples
     --------
     >>> import cpbackend as cpb
@@ -108,6 +134,18 @@ def noise_bound(n: int, u: int, gamma: float) -> float:
 
     It is infinite for a change in the middle, and for the standard weights, ``gamma=0.5``.
 
+    Parameters
+    ----------
+    n, u : int
+        The number of time points, and the true change point.
+    gamma : float
+        The exponent of `weights.power`, from 0 to 0.5.
+
+    Returns
+    -------
+    float
+        The bound on r, the ratio of noise to change in `critical_function`.
+
     Examples
     --------
     >>> import cpbackend as cpb
@@ -126,6 +164,15 @@ def noise_bound(n: int, u: int, gamma: float) -> float:
 
 def boundary(gamma: float) -> float:
     """B of (2.26): for ``1/2 < u / n <= B``, it is u's neighbour that sets `noise_bound`.
+
+    Parameters
+    ----------
+    gamma : float
+        The exponent of `weights.power`, from 0 to 0.5.
+
+    Returns
+    -------
+    float
 
     Examples
     --------

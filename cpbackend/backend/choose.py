@@ -32,6 +32,11 @@ class BackendUnavailableError(ValueError):
 def available_backends() -> tuple[str, ...]:
     """The backends that are usable here. This imports those that are installed.
 
+    Returns
+    -------
+    tuple of str
+        Names for the ``backend`` of `asarray`.
+
     Examples
     --------
     >>> import cpbackend as cpb
@@ -78,6 +83,7 @@ def asarray(
     data : array_like
         Real numbers: a list, or an array of any backend.
     backend : {"numpy", "jax", "cupy", "torch"}
+        The array library to move the data to.
     device : str or device object, optional
         ``"cpu"``, ``"gpu"``, ``"gpu:1"``, or one of the library's own. By default an array
         already on the backend stays where it is, and others go to the backend's default device.
@@ -85,6 +91,11 @@ def asarray(
         By default that of ``data``. JAX in its 32-bit mode gets float32 in place of 64-bit
         numbers, unless rounding would move a value by over 0.1% of its panel's range.
         NumPy and CuPy have no bfloat16, and get float32 in its place.
+
+    Returns
+    -------
+    array
+        Of that library, on that device.
 
     Raises
     ------

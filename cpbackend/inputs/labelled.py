@@ -13,12 +13,14 @@ from cpbackend.backend import Array, to_numpy
 class LabelledPanel:
     """A panel with labels, which every function takes in place of an array.
 
-    Attributes
+    Parameters
     ----------
     values : array, shape (n, d) or (n,)
         On any backend.
     times : sequence of length n, optional
+        A label for each row, such as its date.
     names : sequence of length d, optional
+        A name for each series.
 
     Examples
     --------

@@ -36,6 +36,7 @@ def panel(
     Parameters
     ----------
     n, d : int
+        The number of time points, and of series.
     changepoints : int or increasing sequence of K ints
         The number of observations before each change.
     jumps : float, or array of shape (K,) or (K, d)

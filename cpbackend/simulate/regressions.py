@@ -32,6 +32,7 @@ def regression(
     Parameters
     ----------
     n : int
+        The number of rows.
     changepoints : {"CPL1", "CPL2"}, int, or increasing sequence of K ints
         The number of rows before each change. The paper's settings are stretched to fit n.
     coefficients : array of shape (q,)

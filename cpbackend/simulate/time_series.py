@@ -34,7 +34,9 @@ def second_order(model: str, p: int = 50, *, sparsity: float = 0.25, rng: Any = 
     Parameters
     ----------
     model : str
+        One of the names in the table.
     p : int
+        The number of series.
     sparsity : float
         The paper's ϱ: ``floor(sparsity * p)`` series take part in each change, so 0 gives a
         sample without any. They are drawn afresh for each change of M1 and M2, and are the first

@@ -38,6 +38,7 @@ def group_fused_lars(
     n_changes : int
         There are fewer only if fewer fit the data exactly.
     weights : {"standard", "simple", "auto"} or array of shape (n - 1,)
+        The weight of each place, as for `cusum`.
     candidates : int, optional
         Find this many changes, or all n - 1, and keep the ``n_changes`` of them with the least
         residual sum of squares. LARS often spends several changes on one jump, so about three
@@ -75,6 +76,7 @@ def ls_tv(y: Any, n_changes: int, *, candidates: int | None = None) -> Segmentat
     Parameters
     ----------
     y : array_like, shape (n,) or (..., n, 1)
+        One series, or a batch of single series.
     n_changes : int
         There are fewer only if fewer fit the data exactly.
     candidates : int, optional

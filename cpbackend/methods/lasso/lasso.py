@@ -62,6 +62,7 @@ def group_fused_lasso(
         Search down from `lambda_max` for a penalty that gives this many changes. There may be
         none; the result then has the fewest changes above that number, or else all there are.
     weights : {"standard", "simple", "auto"} or array of shape (n - 1,)
+        A larger weight makes a change at that place cheaper.
     tol : float
         The duality gap to reach, relative to the objective. It is raised to 100 roundings of the
         widest float at hand, which is 1.2e-5 for JAX in its 32-bit mode.
@@ -134,6 +135,7 @@ def group_fused_lasso_path(
     Parameters
     ----------
     Y : array_like, shape (..., n, d) or (n,)
+        Rows are time and columns are series.
     lams : array_like, shape (L,) or (..., L), optional
         By default 20 penalties in geometric progression, from `lambda_max` to a hundredth of it.
     weights, tol, max_iter
@@ -174,7 +176,9 @@ def lambda_max(Y: Any, *, weights: Weights = "standard") -> Array:
     Parameters
     ----------
     Y : array_like, shape (..., n, d) or (n,)
+        Rows are time and columns are series.
     weights : {"standard", "simple", "auto"} or array of shape (n - 1,)
+        As for `group_fused_lasso`.
 
     Returns
     -------

@@ -47,6 +47,7 @@ def regression_breaks(
     X : array_like, shape (n, q) or (n,)
         The predictors, used as given: for an intercept, include a column of ones.
     y : array_like, shape (n,)
+        The response.
     method : {"adaptive_lasso", "least_squares", "scad", "mcp"}
         "least_squares" compares nearby blocks. The others penalise the steps between blocks.
     test : {"cusum", "chi2", "none"}
@@ -138,6 +139,7 @@ def regression_cusum_test(
     X : array_like, shape (n, q) or (n,)
         The predictors, used as given: for an intercept, include a column of ones.
     y : array_like, shape (n,)
+        The response.
     alpha : float
         The level at which the flag is set.
     calibration : {"finite", "limit"}
