@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-devices lint docs bench test-lowest compile-a100
+.PHONY: demo test test-slow test-devices test-examples lint docs site bench test-lowest compile-a100
 
 demo: .venv/plot.installed
 	$(BIN)/cpbackend detect cpbackend/datasets/jobs.csv --plot demo.png
@@ -15,14 +15,22 @@ test-slow: .venv/test.installed
 test-devices: .venv-devices/installed
 	OMP_NUM_THREADS=1 .venv-devices/bin/pytest --devices -n auto tests
 
+test-examples: .venv-examples/installed
+	.venv-examples/bin/python -W error::RuntimeWarning -m docs.generate --check
+
 lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-docs: .venv/plot.installed
-	$(BIN)/python -m docs.generate
+docs: .venv-examples/installed
+	.venv-examples/bin/python -m docs.generate
+
+site: .venv/site.installed
+	rm -rf build/site build/doctrees
+	$(BIN)/python -m sphinx --quiet --fail-on-warning -c docs/site -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 bench: .venv/bench.installed
 	for script in bench/speed_*.py; do $(BIN)/python -m bench.$$(basename $$script .py) || exit; done
@@ -46,6 +54,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv-devices
 	extras=$$($(PYTHON) -c "from tests.emulation import has_gpu; print('test-devices' + ',cuda12' * has_gpu())") \
 	  && .venv-devices/bin/python -m pip install --quiet --editable ".[$$extras]"
+	touch $@
+
+# One of the packages with data brings a build of CVXPY that would overwrite the tests' own.
+.venv-examples/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-examples
+	.venv-examples/bin/python -m pip install --quiet --editable ".[examples]"
 	touch $@
 
 .venv/%.installed: pyproject.toml | $(BIN)/python
