@@ -30,6 +30,8 @@ class Engine:
     block_size = 2**25
     #: Whether reading a value on the host stalls the device.
     syncs_are_costly = True
+    #: Whether a loop's body is traced once, so that its state must keep its shapes.
+    compiles = False
     #: Whether each new shape costs a compilation, so that masking beats slicing.
     compiles_shapes = False
     #: Whether each operation costs a launch or the like, so that NumPy is faster on small arrays.
@@ -137,6 +139,9 @@ class Engine:
 
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return function
+
+    def slots_in_use(self, mask: Array) -> int:
+        return mask.shape[0] if self.compiles_shapes else max(1, int(self.xp.count_nonzero(mask)))
 
     def cond(self, test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
         return if_true() if bool(test) else if_false()
