@@ -83,6 +83,7 @@ def test_prefix_sum_is_cumsum(xp, rng, shape):
 
 
 PLANS = [(9, 70_001), (70_003, 4), (90_001, 3), (700, 300), (1100, 1200), (330, 50, 50)]
+PLANS += [(350_003, 3), (2, 1030, 401)]  # cut in time among threads; problems taken one by one
 
 
 @pytest.mark.parametrize("shape", PLANS)
@@ -102,7 +103,7 @@ def test_every_plan_of_the_cusum_keeps_its_digits(monkeypatch, rng, shape, fused
 
 
 @pytest.mark.backends("jax64")
-def test_the_wide_plans_of_jax_keep_their_digits(xp, rng):
+def test_the_wide_plan_of_jax_keeps_its_digits(xp, rng):
     noise = rng.normal(size=(60, 20_000))
     for level in (0, 0.9, 10, 1e9):
         Y = noise + level

@@ -4,6 +4,7 @@ from scipy.linalg import toeplitz
 from scipy.optimize import lsq_linear
 
 import cpbackend as cpb
+from cpbackend.stats.schemes import stationary_weights
 
 N = 24
 
@@ -115,3 +116,22 @@ def test_estimate_under_jit_and_vmap(xp):
     Y = np.stack([cpb.simulate.panel(N, 200, 9, ma=phi) for phi in (0, -0.8)])
     expected = [cpb.weights.estimate(one) for one in Y]
     xp.assert_close(jax.jit(jax.vmap(cpb.weights.estimate))(xp.asarray(Y)), expected)
+
+
+@pytest.mark.parametrize("n", [4096, 40_001])
+def test_the_weights_of_a_long_series_follow_from_the_variances_of_its_sums(xp, n):
+    bands = np.array(
+        [[2, 0, 0, 0], [3, 1.5, 0.7, 0.2], [2, -0.9, 0, 0], [0, 0, 0, 0], [1, -2, 0, 0]]
+    )
+    i = np.arange(1, n)
+    x, expected = i / n, np.tile((i / n * (1 - i / n)) ** -0.5, (5, 1))
+
+    def of_sum(band, length):
+        return length * band[0] + 2 * np.maximum(np.subtract.outer(length, [1, 2, 3]), 0) @ band[1:]
+
+    for k, band in enumerate(bands[:3]):
+        bridge = (1 - x) * of_sum(band, i) + x * of_sum(band, n - i) - x * (1 - x) * of_sum(band, n)
+        expected[k] = np.sqrt(n * band[0] / bridge)
+    weights, fell_back = stationary_weights(xp.asarray(bands), n=n)
+    xp.assert_close(weights / xp.asarray(expected), np.ones_like(expected))
+    xp.assert_equal(fell_back, [False, False, False, False, True])

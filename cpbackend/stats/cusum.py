@@ -14,8 +14,9 @@ from cpbackend.backend import (
 )
 from cpbackend.stats.summary import Summary
 
-#: From this many values, the CUSUM is worth a compiled kernel.
-_FUSED_SIZE = 2**25
+#: From this many values, the CUSUM is worth a compiled kernel. A row costs NumPy as much as
+#: `_ROW_COST` more values do, since its sums wait for those of the row before.
+_FUSED_SIZE, _ROW_COST = 2**25, 32
 
 
 def centred(Y: Array) -> Array:
@@ -33,14 +34,19 @@ def centred_sums(Y: Array) -> Array:
 def squared_sums(Y: Array | ColumnSource | Summary) -> Array:
     """The squared row norms of `centred_sums`, in the widest float: ``(..., n - 1)``."""
     if isinstance(Y, Summary):
-        return summed_blocks(Y.gram)
-    fused = _FUSED_SIZE <= prod(Y.shape) < UNKNOWN_WIDTH
+        return namespace(Y.gram).abs(summed_blocks(Y.gram))  # rounding may pass below zero
+    *rows, d = Y.shape
+    fused = d < UNKNOWN_WIDTH and prod(rows) * (d + _ROW_COST) >= _FUSED_SIZE
     return bridge_norms(Y, fused=fused)[..., :-1]
 
 
 @compiled
 def summed_blocks(gram: Array) -> Array:
-    """``sum(gram[:i, :i])`` for ``i = 1, ..., n - 1``, of a double-centred Gram matrix."""
+    """``sum(gram[:i, :i])`` for ``i = 1, ..., n - 1``, of a symmetric, double-centred matrix.
+
+    Of a Gram matrix these are the CUSUM's squared norms, and of a covariance their expectation.
+    It is the only way from a `Summary`, and spares a second pass to whoever has made one: GRAM
+    """
     xp, n = namespace(gram), gram.shape[-1]
     diagonal = xp.linalg.diagonal(gram)
     before = 2 * xp.sum(xp.tril(gram), axis=-1) - diagonal
@@ -48,4 +54,4 @@ def summed_blocks(gram: Array) -> Array:
     # sum(gram[i:, i:]) is the same number, and the smaller block has the less rounding.
     leading = prefix_sum(before[..., :-1], axis=-1)
     trailing = xp.flip(prefix_sum(xp.flip(after[..., 1:], axis=-1), axis=-1), axis=-1)
-    return xp.abs(xp.where(arange(1, n, gram) <= n // 2, leading, trailing))
+    return xp.where(arange(1, n, gram) <= n // 2, leading, trailing)

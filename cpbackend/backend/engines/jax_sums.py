@@ -9,14 +9,11 @@ from cpbackend.backend.types import Array
 
 #: From this many elements in a row, a scan over rows beats XLA's `cumsum`.
 _LONG_ROW = 64
-#: Rows this long are shared among XLA's threads, and still stay in the cache.
-_ROW_SIZE = 2**19
+#: The values in a row of a block. Its second read is then served by the cache, and XLA does not
+#: yet share each step among its threads, which costs more than it saves.
+_ROW_SIZE = 2**12
 #: Rows that one step adds to the column sums, which spares writing these out after each.
 _UNROLL = 10
-#: From this many columns, sparing a row's subtractions repays compiling a second plan.
-_WIDE = 2**14
-#: The most rows for that plan, whose rounding grows with their number.
-_SHORT = 1024
 
 
 def suits_rows(x: Array, axis: int) -> bool:
@@ -34,28 +31,6 @@ def prefix_sum_by_rows(x: Array, axis: int) -> Array:
 
 def norms_by_rows(Y: Array) -> Array:
     """`bridge_norms` in two reads. Rows are read where they lie, since a block would be a copy."""
-    *batch, n, d = Y.shape
-    if batch or Y.dtype != jnp.float64 or n > _SHORT or not _WIDE <= d <= 8 * _ROW_SIZE:
-        return _centred_blocks(Y)
-    first, step = Y[0], Y[-1] - Y[0]
-    harmless = first @ first <= step @ step  # the level is within the data's variation
-    return lax.cond(harmless, _expanded_norms, _centred_blocks, Y)
-
-
-def _expanded_norms(Y: Array) -> Array:
-    """``|S - i m|²`` multiplied out, for plain running sums S. A level would cancel in it."""
-    n = len(Y)
-
-    def step(running: Array, row: Array) -> tuple[Array, Array]:
-        running = running + row
-        return running, jnp.vecdot(running, running)
-
-    total, squares = lax.scan(step, jnp.zeros_like(Y[0]), Y)
-    share = jnp.arange(1, n + 1) / n
-    return jnp.abs(squares - 2 * share * jnp.cumsum(Y @ total) + share**2 * squares[-1])
-
-
-def _centred_blocks(Y: Array) -> Array:
     d = Y.shape[-1]
     width = max(_LONG_ROW, _ROW_SIZE // prod(Y.shape[:-2]))
     head = (d - 1) % width + 1

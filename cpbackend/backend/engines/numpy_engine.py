@@ -1,8 +1,10 @@
 """NumPy: cache-sized blocks, one to a thread."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
+from itertools import pairwise
 from math import prod
+from types import ModuleType
 
 import numpy as np
 
@@ -10,18 +12,16 @@ from cpbackend.backend.engines import numpy_sums as sums
 from cpbackend.backend.engines.portable import Engine
 from cpbackend.backend.kernels.choice import for_bridge
 from cpbackend.backend.threads import map_runs, thread_count
-from cpbackend.backend.trees import tree_add, tree_map
+from cpbackend.backend.trees import tree_map
 from cpbackend.backend.types import Array, Device, DType, Kernel, Merge, Tree
 
 #: Blocks stay this wide however long the panel is, or their Gram products lose BLAS's speed.
 _MIN_WIDTH = 512
-#: In work on one row at a time: the least width that repays a thread's waits for the GIL, and the
-#: most that stays in the cache.
-_ROW_WIDTHS = (2**14, 2**17)
 #: With fewer values than this, choosing a plan costs more than it saves.
 _SMALL_SIZE = 2**17
-#: A long panel with fewer columns than this is cut in time.
-_THIN = 2048
+#: A panel with more rows than this, and too few columns to share among threads, is cut in time,
+#: into pieces of about so many values.
+_LONG, _PIECE = 1024, 2**21
 #: Of a stream, the most blocks that are read at once, and that are held by all threads together.
 _BLOCKS_IN_A_READ = 5
 _BLOCKS_IN_FLIGHT = 30
@@ -64,31 +64,26 @@ class NumpyEngine(Engine):
         return super().without_level(block)
 
     def bridge_norms(self, Y: Array, fused: bool) -> Array:
+        steps = (for_bridge(Y) if fused else None) or sums
         n, d = Y.shape[-2:]
         dtype = sums.sum_dtype(Y, n)
-        if fused and (kernels := for_bridge(Y)):
-            return self._sum_over_blocks(lambda block: kernels.bridge_norms(block, dtype), Y)
-        if Y.ndim == 2 and Y.size >= _SMALL_SIZE:
-            if d < min(n, _THIN):
-                return sums.norms_by_stretches(Y)
-            if dtype == Y.dtype and sums.rows_are_contiguous(Y):
-                return self._wide_norms(Y)
-        return self._sum_over_blocks(sums.norms_at_once, Y)
+        if Y.size < _SMALL_SIZE:
+            return steps.bridge_norms(Y, dtype)
+        if Y.ndim > 2:
+            return self.in_groups(partial(self._norms_of_group, steps, fused), Y)
+        width = steps.block_width(Y)
+        if n > _LONG and d < width // 2:
+            return _norms_cut_in_time(steps, Y)
 
-    def _wide_norms(self, Y: np.ndarray) -> np.ndarray:
-        def norms(block: np.ndarray) -> np.ndarray:
-            if sums.level_is_harmless(block):
-                return sums.norms_by_rows(block)
-            return self._sum_over_blocks(sums.norms_at_once, block)
+        def run(some: Sequence[slice]) -> np.ndarray:
+            return reduce(np.add, (steps.bridge_norms(Y[:, cut], dtype) for cut in some))
 
-        d, (least, most) = Y.shape[1], _ROW_WIDTHS
-        threads = max(1, min(thread_count(), d // least))
-        count = threads * -(-d // (threads * most))
-        blocks = np.array_split(Y, count, axis=1)
-        return reduce(np.add, map_runs(lambda some: reduce(np.add, map(norms, some)), blocks))
+        return reduce(np.add, map_runs(run, _cuts(d, width)))
 
-    def _sum_over_blocks(self, function: Callable[[Array], Array], Y: Array) -> Array:
-        return self.sweep(lambda block: (function(block), None), Y, (), tree_add)[0]
+    def _norms_of_group(self, steps: ModuleType, fused: bool, group: Array) -> Array:
+        if len(group) > 1:
+            return steps.bridge_norms(group, sums.sum_dtype(group, group.shape[-2]))
+        return self.bridge_norms(group[0], fused)[None]
 
     def block_width(self, shape: tuple[int, ...], copies: int = 1) -> int:
         least = _MIN_WIDTH if shape[-2] <= shape[-1] else sums.SHORT_ROW
@@ -121,6 +116,31 @@ class NumpyEngine(Engine):
         groups = [Y[start : start + count] for start in range(0, len(Y), count)]
         runs = map_runs(lambda some: [function(group) for group in some], groups)
         return tree_map(lambda *leaves: np.concat(leaves), *(part for run in runs for part in run))
+
+
+def _norms_cut_in_time(steps: ModuleType, Y: np.ndarray) -> np.ndarray:
+    """`bridge_norms` of a long panel. Once their totals are known, its pieces are independent."""
+    n, d = Y.shape
+    pieces, norms = _cuts(n, max(1, _PIECE // d)), np.zeros(n)
+    runs = map_runs(lambda some: [steps.offset_totals(Y, cut) for cut in some], pieces)
+    totals = np.concat(runs)
+    mean = totals.sum(axis=0) / n
+    totals -= np.outer([cut.stop - cut.start for cut in pieces], mean)
+    before = np.cumulative_sum(totals[:-1], axis=0, include_initial=True)
+
+    def walk(some: Sequence[int]) -> None:
+        for k in some:
+            steps.walk(Y, pieces[k], mean, before[k], norms)
+
+    map_runs(walk, range(len(pieces)))
+    return norms
+
+
+def _cuts(length: int, most: int) -> list[slice]:
+    """Even slices of at most ``most``, as many for each thread. A quarter of that repays one."""
+    threads = max(1, min(thread_count(), 4 * length // most))
+    count = min(length, threads * -(-length // (threads * most)))
+    return [slice(*ends) for ends in pairwise(length * k // count for k in range(count + 1))]
 
 
 def _laid_out(block: np.ndarray) -> np.ndarray:

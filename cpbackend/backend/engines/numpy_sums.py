@@ -1,14 +1,14 @@
 """Running sums along time on NumPy, whose own `cumsum` does not vectorise.
 
-The three plans for `bridge_norms` give the same numbers, each fastest on one shape.
+`bridge_norms` here takes two steps, `offset_totals` and `walk`, in stretches of rows that stay in
+the cache. MEASURED
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
-from cpbackend.backend.threads import map_runs
 from cpbackend.backend.types import DType
 
 #: From this many elements in a row, adding whole rows beats `np.cumsum`.
@@ -19,8 +19,10 @@ SHORT_ROW = 16
 _FLOAT32_TERMS = 1024
 #: By the bytes in a float, the level that may stay in a sum, in multiples of the data's variation.
 _HARMLESS_LEVEL = {4: 8.0, 8: 4096.0}
-#: A long panel is cut in time into stretches of about this many values, which stay in the cache.
-STRETCH = 2**17
+#: The values in a stretch of rows or a tile of columns, which stay in the cache.
+_STRETCH = 2**19
+#: The columns in a block: enough that a call on one row repays a thread's wait for the GIL.
+_WIDTH = 2**16
 
 
 def sum_dtype(x: np.ndarray, terms: int) -> DType:
@@ -53,32 +55,95 @@ def accumulate(x: np.ndarray, out: np.ndarray, axis: int) -> np.ndarray:
     return out
 
 
-def norms_at_once(block: np.ndarray) -> np.ndarray:
-    """For any block that fits in the cache, in five passes over one copy."""
-    n = block.shape[-2]
-    dtype = sum_dtype(block, n)
-    # With time first, a row spans the whole batch; long rows are then made contiguous.
-    rows = block if block.ndim == 2 else np.moveaxis(block, -2, 0)
-    by_rows = block.ndim > 2 or (block.shape[1] >= LONG_ROW and dtype == block.dtype)
-    sums = np.subtract(rows, rows[0], order="C" if by_rows else "K")
-    flat = sums.reshape(n, -1)
-    flat -= np.full(n, 1 / n, dtype=dtype) @ flat
+def block_width(Y: np.ndarray) -> int:
+    """The columns that `bridge_norms` is best given at once."""
+    return _WIDTH if rows_are_contiguous(Y) else max(2 * LONG_ROW, _STRETCH // len(Y))
+
+
+def bridge_norms(block: np.ndarray, dtype: DType) -> np.ndarray:
+    """The norms in float64, from running sums kept in ``dtype``. Each tile is one stretch."""
+    if block.ndim > 2:  # with time first, a row spans the whole batch
+        return np.moveaxis(_norms_of_tile(np.moveaxis(block, -2, 0), dtype), 0, -1)
+    if block.size <= _STRETCH:
+        return _norms_of_tile(block, dtype)
+    if dtype == block.dtype and _suits_rows(block):
+        return _norms_by_rows(block)
+    n, d = block.shape
+    width = max(_STRETCH // n, 4 * LONG_ROW if rows_are_contiguous(block) else SHORT_ROW)
+    tiles = (block[:, start : start + width] for start in range(0, d, width))
+    return reduce(np.add, (_norms_of_tile(tile, dtype) for tile in tiles))
+
+
+def offset_totals(Y: np.ndarray, rows: slice) -> np.ndarray:
+    """The sum of ``Y[rows] - Y[0]`` over time, in float64."""
+    return reduce(np.add, (np.ones(len(offsets)) @ offsets for _, offsets in _stretches(Y, rows)))
+
+
+def walk(
+    Y: np.ndarray, rows: slice, mean: np.ndarray, running: np.ndarray, norms: np.ndarray
+) -> None:
+    """Fill ``norms[rows]``, given the ``mean`` offset and the ``running`` sum before ``rows``."""
+    means = None
+    for at, offsets in _stretches(Y, rows):
+        means = _repeated(mean, offsets) if means is None else means
+        offsets -= means[: len(offsets)]
+        offsets[0] += running
+        running = accumulate(offsets, offsets, 0)[-1].copy()
+        norms[at] = _squared_rows(offsets)
+
+
+def _norms_of_tile(tile: np.ndarray, dtype: DType) -> np.ndarray:
+    n = len(tile)
+    order = "C" if tile.ndim > 2 or tile.shape[1] >= LONG_ROW else "K"
+    offsets = np.subtract(tile, tile[0], dtype=dtype, order=order)
+    flat = offsets.reshape(n, -1)
+    flat -= np.full(n, 1 / n, dtype=flat.dtype) @ flat
     accumulate(flat, flat, 0)
-    if rows_are_contiguous(sums) and sums.shape[-1] >= SHORT_ROW:
-        norms = np.vecdot(sums, sums)
-    else:
-        norms = np.einsum("...j,...j->...", sums, sums)
-    return (norms if block.ndim == 2 else np.moveaxis(norms, 0, -1)).astype(np.float64, copy=False)
+    return _squared_rows(offsets).astype(np.float64, copy=False)
 
 
-def level_is_harmless(block: np.ndarray) -> bool:
-    """Whether `norms_by_rows` keeps its digits. One step of the data bounds its variation below."""
-    first, step = block[0], block[-1] - block[0]
+def _squared_rows(sums: np.ndarray) -> np.ndarray:
+    """The squared norms along the last axis. ``sums`` is spoilt."""
+    if not rows_are_contiguous(sums):
+        return np.einsum("...j,...j->...", sums, sums)
+    if sums.shape[-1] >= 2 * SHORT_ROW:
+        return np.vecdot(sums, sums)
+    sums *= sums
+    rows = sums.reshape(-1, sums.shape[-1])
+    return np.dot(rows, np.ones(sums.shape[-1], sums.dtype)).reshape(sums.shape[:-1])
+
+
+def _stretches(Y: np.ndarray, rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
+    """Consecutive stretches of ``rows``, and ``Y - Y[0]`` there, each written over the last."""
+    length = max(1, _STRETCH // 2 // Y.shape[1])  # a repeated row may take the other half
+    scratch = np.empty_like(Y[rows][:length], np.float64)
+    first = _repeated(Y[0], scratch)
+    for start in range(rows.start, rows.stop, length):
+        size = min(length, rows.stop - start)
+        at = slice(start, start + size)
+        yield at, np.subtract(Y[at], first[:size], out=scratch[:size])
+
+
+def _repeated(row: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """``row``, to broadcast against a stretch. NumPy does that slowly if the row is short."""
+    rows = row.astype(stretch.dtype)[None]
+    is_slow = 1 < len(row) < LONG_ROW and rows_are_contiguous(stretch)
+    return np.repeat(rows, len(stretch), axis=0) if is_slow else rows
+
+
+def _suits_rows(block: np.ndarray) -> bool:
+    """Whether `_norms_by_rows` is fast, and keeps its digits."""
+    if block.shape[1] < 4 * LONG_ROW or not rows_are_contiguous(block):
+        return False
+    first, step = block[0], block[-1] - block[0]  # one step bounds the data's variation below
     return bool(first @ first <= _HARMLESS_LEVEL[block.itemsize] ** 2 * (step @ step) < np.inf)
 
 
-def norms_by_rows(block: np.ndarray) -> np.ndarray:
-    """For a wide block with a harmless level, in two reads and with no copy."""
+def _norms_by_rows(block: np.ndarray) -> np.ndarray:
+    """For a wide block with a harmless level, in two reads and with no copy.
+
+    BYROWS
+    """
     n = len(block)
     mean = np.full(n, 1 / n, dtype=block.dtype) @ block
     running, norms = np.zeros_like(mean), np.empty(n)
@@ -86,40 +151,4 @@ def norms_by_rows(block: np.ndarray) -> np.ndarray:
         running += row
         running -= mean
         norms[i] = running.dot(running)
-    return norms
-
-
-def norms_by_stretches(Y: np.ndarray) -> np.ndarray:
-    """For a long panel, in float64. Once their totals are known, stretches are independent."""
-    n, d = Y.shape
-    length = STRETCH // d
-    starts = range(0, n, length)
-    totals, norms, ones = np.empty((len(starts), d)), np.empty(n), np.ones(max(length, d))
-
-    def repeated(row: np.ndarray) -> np.ndarray:  # broadcasting a short row is slow
-        return np.tile(row.astype(np.float64), (length, 1))
-
-    def each_stretch(work: Callable[[int, np.ndarray], None], some: Sequence[int]) -> None:
-        scratch = np.empty((length, d))
-        for start in some:
-            rows = Y[start : start + length]
-            work(start, np.subtract(rows, first[: len(rows)], out=scratch[: len(rows)]))
-
-    def fill_totals(start: int, offsets: np.ndarray) -> None:
-        totals[start // length] = ones[: len(offsets)] @ offsets
-
-    def fill_norms(start: int, sums: np.ndarray) -> None:
-        sums -= mean[: len(sums)]
-        if start:
-            sums[0] += totals[start // length - 1]
-        accumulate(sums, sums, 0)
-        sums *= sums
-        np.dot(sums, ones[:d], out=norms[start : start + length])
-
-    first = repeated(Y[0])
-    map_runs(partial(each_stretch, fill_totals), starts)
-    mean = repeated(totals.sum(axis=0) / n)
-    totals -= length * mean[0]
-    np.cumsum(totals, axis=0, out=totals)
-    map_runs(partial(each_stretch, fill_norms), starts)
     return norms
