@@ -1,11 +1,14 @@
 """Timing, memory and tables for the benchmarks. Run each as ``python -m bench.NAME``."""
 
 import argparse
+import os
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from statistics import median
+from importlib.util import find_spec
 from typing import Any
+from unittest import mock
 
 
 def options(description: str | None, *, reps: int = 100) -> argparse.ArgumentParser:
@@ -14,6 +17,16 @@ def options(description: str | None, *, reps: int = 100) -> argparse.ArgumentPar
     parser.add_argument("--reps", type=int, default=reps, help="repetitions (%(default)s)")
     parser.add_argument("--seed", type=int, default=0, help="random seed (%(default)s)")
     return parser
+
+
+def run_parts(about: str | None, parts: Mapping[str, Callable[[], None]], *modules: str) -> None:
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    for name in (*modules, "numba"):
+        if not find_spec(name):
+            print(f"{name} is not installed, so it is skipped.")
+    for name in parser.parse_args().only:
+        parts[name]()
 
 
 def race(runners: Mapping[str, Callable[[], Any]], *, rounds: int = 7) -> dict[str, float]:
@@ -31,6 +44,12 @@ def race(runners: Mapping[str, Callable[[], Any]], *, rounds: int = 7) -> dict[s
             run()
             times[name].append(time.perf_counter() - start)
     return {name: median(seconds[1:]) for name, seconds in times.items()}
+
+
+def portable(run: Callable[..., Any], *args: Any) -> Any:
+    """``run(*args)`` as it is without the extra `fast`."""
+    with mock.patch.dict(os.environ, CPBACKEND_FAST="0"):
+        return run(*args)
 
 
 def peak_bytes(run: Callable[[], Any]) -> int:

@@ -1,37 +1,19 @@
 """The CUSUM, the covariance and `locate` against one read of the data and one matrix product."""
 
 import importlib.util
-import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 import cpbackend as cpb
-from bench.harness import options, peak_bytes, print_table, race, verdict
+from bench.harness import options, peak_bytes, portable, print_table, race, verdict
 
 N, D = 100, 500_000
 HAS_NUMBA = importlib.util.find_spec("numba") is not None
 Row = tuple[Any, ...]
-
-
-@contextmanager
-def numba_off() -> Iterator[None]:
-    before = os.environ.get("CPBACKEND_FAST", "1")
-    os.environ["CPBACKEND_FAST"] = "0"
-    try:
-        yield
-    finally:
-        os.environ["CPBACKEND_FAST"] = before
-
-
-def plain(function: Callable[..., Any], Y: np.ndarray) -> Any:
-    """``function(Y)`` as the base install runs it."""
-    with numba_off():
-        return function(Y)
 
 
 def textbook(Y: np.ndarray) -> np.ndarray:
@@ -47,7 +29,7 @@ def against(name: str, seconds: float, base: float, target: float | None) -> Row
 
 
 def reads(Y: np.ndarray, rounds: int) -> Iterator[Row]:
-    runners = {"Y.sum()": Y.sum, "cusum, NumPy": partial(plain, cpb.cusum, Y)}
+    runners = {"Y.sum()": Y.sum, "cusum, NumPy": partial(portable, cpb.cusum, Y)}
     targets = {"cusum, NumPy": 3.0, "cusum, Numba": 1.5, "cusum, jax.jit": 3.0}
     if HAS_NUMBA:
         runners["cusum, Numba"] = partial(cpb.cusum, Y)
@@ -62,6 +44,14 @@ def reads(Y: np.ndarray, rounds: int) -> Iterator[Row]:
         yield against(name, taken, seconds["Y.sum()"], targets.get(name))
     for name in sorted(targets.keys() - seconds.keys()):
         yield name, "not installed", "", targets[name], ""
+
+
+def long_reads(Y: np.ndarray, rounds: int) -> Iterator[Row]:
+    long = Y.reshape(-1, 4)[: 10**6]
+    runners = {"Y.sum()": long.sum, "cusum, NumPy": partial(portable, cpb.cusum, long)}
+    seconds = race(runners | {"cusum": partial(cpb.cusum, long)}, rounds=rounds)
+    for name, taken in seconds.items():
+        yield against(name, taken, seconds["Y.sum()"], 10 if name == "cusum" else None)
 
 
 def products(Y: np.ndarray, rounds: int) -> Iterator[Row]:
@@ -80,7 +70,7 @@ def products(Y: np.ndarray, rounds: int) -> Iterator[Row]:
 
 def memory(Y: np.ndarray) -> Iterator[Row]:
     for function in (cpb.cusum, cpb.covariance, cpb.locate):
-        extra = peak_bytes(partial(plain, function, Y))
+        extra = peak_bytes(partial(portable, function, Y))
         share = extra / Y.nbytes
         yield function.__name__, extra / 1e6, f"{share:.1%}", "10%", verdict(share < 0.1)
 
@@ -92,28 +82,18 @@ def layouts(Y: np.ndarray, rounds: int) -> Iterator[Row]:
         "on a level of 1e9": Y + 1e9,
         "Fortran order": np.asfortranarray(Y),
         "float32": Y.astype(np.float32),
-        "1,000,000 x 4": Y.reshape(-1, 4)[: 10**6],
     }
     base: dict[str, float] = {}
     for name, X in cases.items():
         runners = {
             "sum": X.sum,
-            "plain": partial(plain, cpb.cusum, X),
+            "plain": partial(portable, cpb.cusum, X),
             "default": partial(cpb.cusum, X),
             "locate": partial(cpb.locate, X),
         }
         each = {key: 1e9 * s / X.size for key, s in race(runners, rounds=rounds).items()}
         base = base or each
         yield name, *each.values(), max(each[key] / base[key] for key in ("plain", "locate"))
-
-
-def scaling(Y: np.ndarray, rounds: int) -> Iterator[Row]:
-    tenth = np.ascontiguousarray(Y[:, : Y.shape[1] // 10])
-    for function in (cpb.cusum, cpb.covariance, cpb.locate):
-        runners = {"tenth": partial(plain, function, tenth), "all": partial(plain, function, Y)}
-        seconds = race(runners, rounds=rounds)
-        ratio = seconds["all"] / seconds["tenth"]
-        yield function.__name__, 1e3 * seconds["tenth"], ratio, "at most 13", verdict(ratio <= 13)
 
 
 def per_call(function: Callable[..., Any], problems: np.ndarray) -> float:
@@ -132,7 +112,7 @@ def small(Y: np.ndarray, rounds: int) -> Iterator[Row]:
     yield "textbook CUSUM", 1e6 * per_call(textbook, batch[:500]), "", "", "", ""
     for function in (cpb.cusum, cpb.locate):
         loop = per_call(function, batch[:500])
-        runners = {"NumPy": partial(plain, function, batch)}
+        runners = {"NumPy": partial(portable, function, batch)}
         if HAS_NUMBA:
             runners["Numba"] = partial(function, batch)
         for path, seconds in race(runners, rounds=rounds).items():
@@ -147,17 +127,13 @@ def main() -> None:
     Y = np.random.default_rng(arguments.seed).standard_normal((N, D))
     shape, goal = f"{N} x {D:,}, float64", ("target", "verdict")
     print_table(f"Reads of the data: {shape}", ("", "ms", "reads", *goal), reads(Y, rounds))
+    print_table("The same at 1,000,000 x 4", ("", "ms", "reads", *goal), long_reads(Y, rounds))
     print_table(f"Matrix products: {shape}", ("", "ms", "products", *goal), products(Y, rounds))
     print_table(f"Extra memory: {shape}", ("", "MB", "of the input", *goal), memory(Y))
     print_table(
         "Layouts, in nanoseconds for each value",
         ("", "Y.sum()", "cusum, NumPy", "cusum, default", "locate", "worst against C order"),
         layouts(Y, few),
-    )
-    print_table(
-        "Ten times the data, without Numba",
-        ("", f"ms at d = {D // 10:,}", f"times longer at d = {D:,}", *goal),
-        scaling(Y, few),
     )
     print_table(
         "Small problems: 100 x 50, alone and in a batch of 10,000",

@@ -1,11 +1,27 @@
-"""`detect` beside a Gram product, and its growth with n."""
+"""`detect` at each kind of shape, beside one read of the data, one matrix product or a peer."""
 
+import math
+import subprocess
+import sys
+from collections.abc import Iterator
 from functools import partial
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 
 import cpbackend as cpb
-from bench.harness import peak_bytes, print_table, race, verdict
+from bench.harness import peak_bytes, portable, print_table, race, run_parts, verdict
+from bench.speed_penalty import series
+
+HEADER = ("work", "seconds", "baseline", "times that", "without fast", "target", "verdict")
+_COMPILE = """
+import sys, time, jax, cpbackend as cpb
+Y = jax.numpy.ones((100, 50)).block_until_ready()
+start = time.perf_counter()
+jax.jit(getattr(cpb, sys.argv[1])).lower(Y).compile()
+print(time.perf_counter() - start)
+"""
 
 
 def panel(n: int, d: int) -> np.ndarray:
@@ -13,31 +29,79 @@ def panel(n: int, d: int) -> np.ndarray:
     return cpb.simulate.panel(n, d, [n // 5, n // 2, 4 * n // 5], jumps=jumps)
 
 
-def wide() -> None:
+def pelt(y: np.ndarray) -> list[int]:
+    search = import_module("ruptures").KernelCPD("linear", min_size=2)
+    return search.fit(y).predict(pen=2 * math.log(len(y)))
+
+
+def row(work: str, run: Any, baseline: str, base: Any, target: float, rounds: int) -> list[Any]:
+    runners = {"fast": run, "plain": partial(portable, run), "base": base}
+    fast, plain, unit = race(runners, rounds=rounds).values()
+    return [work, fast, baseline, fast / unit, plain / unit, target, verdict(fast <= target * unit)]
+
+
+def panels() -> Iterator[list[Any]]:
+    for n, d in ((5000, 5000), (20_000, 1000)):
+        Y = panel(n, d)
+        assert cpb.detect(Y).changepoints.tolist() == [n // 5, n // 2, 4 * n // 5]
+        yield row(f"{n:,} x {d:,}", partial(cpb.detect, Y), "Y.sum()", Y.sum, 250, rounds=3)
     Y = panel(200, 50_000)
-    seconds = race({"detect": partial(cpb.detect, Y), "gram": lambda: Y @ Y.T}, rounds=11)
-    ratio = seconds["detect"] / seconds["gram"]
-    print_table(
-        "detect at 200 x 50,000",
-        ["seconds", "times Y @ Y.T", "target", "verdict"],
-        [[seconds["detect"], ratio, 10, verdict(ratio <= 10)]],
-    )
+    yield row("200 x 50,000", partial(cpb.detect, Y), "Y @ Y.T", lambda: Y @ Y.T, 6, rounds=9)
 
 
-def long() -> None:
-    runs = {str(n): partial(cpb.detect, panel(n, 1)) for n in (20_000, 200_000)}
-    seconds = list(race(runs, rounds=3).values())
-    megabytes = [peak_bytes(run) / 1e6 for run in runs.values()]
-    print_table(
-        "detect on one series (linear growth is 10)",
-        ["", "n = 20,000", "n = 200,000", "growth", "verdict"],
-        [
-            [name, small, large, large / small, verdict(large / small <= 15)]
-            for name, (small, large) in (("seconds", seconds), ("MB", megabytes))
-        ],
+def single() -> Iterator[list[Any]]:
+    y = series(10**6, 1000)
+    work = "a million points, 1,000 changes"
+    yield row(work, partial(cpb.detect, y), "ruptures", partial(pelt, y), 0.5, rounds=1)
+
+
+def separate() -> Iterator[list[Any]]:
+    rng = np.random.default_rng(0)
+    Y = rng.normal(size=(200, 2000)) + 2.0 * (np.arange(200)[:, None] >= rng.integers(20, 380, 2000))
+    run, loop = partial(cpb.detect_each, Y), lambda: [pelt(y) for y in Y.T]
+    yield row("detect_each, 200 x 2,000", run, "ruptures", loop, 5, rounds=1)
+    run = partial(cpb.detect_each, Y, trend=False, season=False)
+    yield row("the same, told that it is flat", run, "ruptures", loop, 5, rounds=1)
+
+
+def compiling() -> Iterator[list[Any]]:
+    """Each in a process of its own, so that neither finds the other's parts compiled."""
+    locate, detect = (
+        float(subprocess.check_output([sys.executable, "-c", _COMPILE, name]))
+        for name in ("locate", "detect")
     )
+    ratio = detect / locate
+    yield ["compiling jit(detect)", detect, "jit(locate)", ratio, "", 8, verdict(ratio <= 8)]
+
+
+def growth() -> Iterator[list[Any]]:
+    pairs = (
+        ((100_000, 1), (1_000_000, 1)),
+        ((200, 10_000), (200, 100_000)),
+        ((200, 10_000), (2000, 10_000)),
+        ((3000, 1000), (30_000, 1000)),
+        ((3000, 1000), (3000, 10_000)),
+    )
+    for shapes in pairs:
+        data = [panel(*shape) for shape in shapes]
+        for function in (cpb.detect, cpb.locate, cpb.cusum):
+            runs = {str(Y.shape): partial(function, Y) for Y in data}
+            small, large = race(runs, rounds=2).values()
+            least, most = map(peak_bytes, runs.values())
+            ratios = large / small, most / least
+            names = (f"{n:,} x {d:,}" for n, d in shapes)
+            yield [function.__name__, *names, large, most / 1e6, *ratios, verdict(max(ratios) < 15)]
+
+
+def main() -> None:
+    parts = {
+        rows.__name__: partial(print_table, f"detect: {rows.__name__}", HEADER, rows())
+        for rows in (panels, single, separate, compiling)
+    }
+    header = ("", "from", "to", "seconds", "MB", "times the time", "times the memory", "verdict")
+    parts["growth"] = partial(print_table, "Ten times the data", header, growth())
+    run_parts(__doc__, parts)
 
 
 if __name__ == "__main__":
-    wide()
-    long()
+    main()

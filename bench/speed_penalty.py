@@ -14,8 +14,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import cpbackend as cpb
-from bench.harness import peak_bytes, print_table, verdict
-from bench.speed_segment import CHANGES, panel, portable, run_parts
+from bench.harness import peak_bytes, portable, print_table, run_parts, verdict
+from bench.speed_segment import CHANGES, panel
 
 Solver = Callable[[np.ndarray], Sequence[int]]
 

@@ -31,7 +31,7 @@ def ruptures_finders() -> dict[str, Finder]:
     import ruptures
 
     def find(search: Any, X: np.ndarray, y: np.ndarray) -> Sequence[int]:
-        fitted = search(model="linear", min_size=10).fit(np.column_stack([y, X]))
+        fitted = search(model="linear", min_size=10, jump=1).fit(np.column_stack([y, X]))
         return fitted.predict(pen=bic(X))[:-1]
 
     searches = (ruptures.Binseg, ruptures.BottomUp, ruptures.Window)

@@ -1,8 +1,6 @@
 """`segment` beside ruptures, ruptures-rs and skchange; batches; and the memory of LARS."""
 
-import argparse
-import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -12,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import cpbackend as cpb
-from bench.harness import peak_bytes, print_table, race, verdict
+from bench.harness import peak_bytes, portable, print_table, race, run_parts, verdict
 
 #: n, d, and how many times faster than ruptures `segment` must be.
 CASES = ((200, 50_000, 10), (2215, 43, 1), (20_000, 20, 1))
@@ -21,15 +19,6 @@ CHANGES = 3
 
 def panel(n: int, d: int) -> np.ndarray:
     return cpb.simulate.panel(n, d, [n // 5, n // 2, 3 * n // 4], jumps=[1, -1, 1])
-
-
-def portable(run: Callable[[], Any]) -> Any:
-    """``run()`` as it is without the `fast` extra."""
-    os.environ["CPBACKEND_FAST"] = "0"
-    try:
-        return run()
-    finally:
-        del os.environ["CPBACKEND_FAST"]
 
 
 def ours(Y: np.ndarray) -> list[int]:
@@ -159,16 +148,6 @@ def memory() -> None:
             lars_row(200_000, lambda run: run(), "default"),
         ],
     )
-
-
-def run_parts(about: str | None, parts: Mapping[str, Callable[[], None]], *modules: str) -> None:
-    parser = argparse.ArgumentParser(description=about)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    for name in (*modules, "numba"):
-        if not find_spec(name):
-            print(f"{name} is not installed, so it is skipped.")
-    for name in parser.parse_args().only:
-        parts[name]()
 
 
 def main() -> None:

@@ -268,7 +268,7 @@ class Segmentations(Segmentation):
             return plot_series(host, charts, remarks, title, figure)
 
     def _one(self, j: int) -> Segmentation:
-        own = {field.name: vars(self).get(field.name) for field in fields(Segmentation)}
+        own: dict[str, Any] = {x.name: vars(self).get(x.name) for x in fields(Segmentation)}
         own |= {"method": "detect", "_changes": replaced(self._changes, statistics=None)}
         own["_names"] = self._names and Labels(self._names.array[j : j + 1])
         assert self._background is not None

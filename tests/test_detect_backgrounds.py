@@ -175,3 +175,9 @@ class TestAdvice:
         level = pd.Series(2.0 * years + rng.normal(size=len(years)), years)
         assert cpb.detect(level.diff().iloc[1:]).flags["uneven_spacing"]
         assert cpb.detect(level, alpha=0.01).n_changes == 0
+
+
+def test_no_bend_is_put_so_near_an_end_that_it_would_fit_anything():
+    t = np.arange(60)[:, None]
+    Y = np.random.default_rng(1).normal(size=(8, 60, 2))[2] + 0.1 * t + 0.4 * np.maximum(t - 30, 0)
+    assert is_near(cpb.detect(Y, season=12), [31], 3)

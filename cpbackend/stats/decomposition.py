@@ -210,7 +210,8 @@ def _cleaned(block: Array, model: Model, gaps: bool, fused: bool) -> _Clean:
     seen = ~xp.isnan(block) if gaps else None
     if kernels := kernel_choice.for_cleaning("cleaning", block, fused):
         marks = model.shocks, model.protected
-        return _Clean(*kernels.without_outliers(block, model.season, *marks, gaps=gaps), seen)
+        values, origin, units = kernels.without_outliers(block, model.season, *marks, gaps=gaps)
+        return _Clean(values, origin, units, seen)
     values, units = bridged(block) if gaps else block, xp.ones_like(block[0, :])
     if model.shocks is not None:
         values, units = _without_outliers(values, seen, model)

@@ -94,8 +94,8 @@ def walk(
 
 def _norms_of_tile(tile: np.ndarray, dtype: DType) -> np.ndarray:
     n = len(tile)
-    order = "C" if tile.ndim > 2 or tile.shape[1] >= LONG_ROW else "K"
-    offsets = np.subtract(tile, tile[0], dtype=dtype, order=order)
+    by_rows = tile.ndim > 2 or tile.shape[1] >= LONG_ROW
+    offsets = np.subtract(tile, tile[0], dtype=dtype, order="C" if by_rows else "K")
     flat = offsets.reshape(n, -1)
     flat -= np.full(n, 1 / n, dtype=flat.dtype) @ flat
     accumulate(flat, flat, 0)

@@ -43,7 +43,8 @@ class Work(NamedTuple):
 def work_for(n: int, season: Any, gaps: bool) -> Work:
     waves, solver = (np.array(x, np.float64, order="C") for x in (season.waves.T, season.solver))
     padded = np.full(n - 1 + 4 * season.lag if season.lag else 0, np.nan)
-    return Work(gaps, season.lag, waves, solver, np.ones(n, bool), *np.empty((4, n)), padded)
+    scratch = (np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+    return Work(gaps, season.lag, waves, solver, np.ones(n, bool), *scratch, padded)
 
 
 def series_of(block: np.ndarray) -> np.ndarray:

@@ -34,6 +34,8 @@ from cpbackend.methods.detect.passes import Analysis, Options, analysis_of, expl
 #: A problem this many times smaller than the host takes goes there whole: NumPy is through its
 #: passes in about the time that their several hundred launches would take.
 _HOST_SHARE = 16
+#: What an unused slot holds, where that is not zero.
+_BLANKS = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
 
 
 def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
@@ -53,6 +55,16 @@ def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
     else:
         found = one_by_one(Y)
     return found, panel.check(found.witness)
+
+
+def in_slots(changes: Changes, slots: int) -> Changes:
+    """The changes of a flat batch, cut or padded to so many slots."""
+
+    def fitted(x: Array, blank: int) -> Array:
+        return pad(x, 0, max(0, slots - x.shape[1]), axis=1, value=blank)[:, :slots, ...]
+
+    held = {name: x for name, x in vars(changes).items() if x is not None}
+    return Changes(**{name: fitted(x, _BLANKS.get(name, 0)) for name, x in held.items()})
 
 
 def _one_by_one(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
@@ -95,18 +107,12 @@ def _joined(parts: list[Part], panel: Panel) -> Analysis:
     """The parts in order and in the shape of the batch, with the slots that any problem needs."""
     xp, beside = namespace(parts[0][1].curve), parts[0][1].changes.points
     slots = max(slots_in_use(xp.any(part.changes.points > 0, axis=0)) for _, part in parts)
-    blanks = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
     listed = [(member, part.background.cycles[0]) for members, part in parts for member in members]
     order = sorted(range(len(listed)), key=lambda place: listed[place][0])
     cycles, places = tuple(listed[place][1] for place in order), like(order, beside)
 
     def padded(part: Analysis) -> Analysis:
-        fields = {
-            name: pad(x, 0, max(0, slots - x.shape[1]), axis=1, value=blanks.get(name, 0))
-            for name, x in vars(part.changes).items()
-            if x is not None
-        }
-        changes = tree_map(itemgetter((slice(None), slice(slots), ...)), Changes(**fields))
+        changes = in_slots(part.changes, slots)
         return part._replace(changes=changes, background=replaced(part.background, cycles=cycles))
 
     def join(*leaves: Array) -> Array:

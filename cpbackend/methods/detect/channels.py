@@ -133,7 +133,7 @@ def split_channels(digest: Digest) -> Channels:
         bulk = values - scores @ loadings.mT
     dimension = skew_dimension = full((), 1.0, values)
     if m > 1:
-        dimension, skew_dimension = _dimensions(_steps(bulk, rows), apart, digest.active)
+        dimension, skew_dimension = effective_dimensions(_steps(bulk, rows), apart, digest.active)
 
     suspects = by_columns(digest.suspects)
     suspects = suspects - xp.mean(suspects, axis=0)
@@ -247,7 +247,7 @@ def _factors(steps: Array, apart: Array, panels: Array, slots: int) -> tuple[Arr
     return loadings[:, :used], leaks[:used]
 
 
-def _dimensions(steps: Array, apart: Array, panels: Array) -> tuple[Array, Array]:
+def effective_dimensions(steps: Array, apart: Array, panels: Array) -> tuple[Array, Array]:
     """The two effective dimensions, from U-statistics for the traces of Ω² and Ω³."""
     xp = namespace(steps)
     gram = steps @ steps.mT

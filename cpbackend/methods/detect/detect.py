@@ -11,6 +11,7 @@ from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.methods.detect.batches import analysed
 from cpbackend.methods.detect.flat.search import slot_count
+from cpbackend.methods.detect.large.sketch import searched_values
 from cpbackend.methods.detect.passes import MIN_ROWS, Options
 from cpbackend.result import Segmentation, segmentation
 
@@ -72,7 +73,7 @@ def detect(
     panel, options = posed(Y, trend, season, alpha, max_changes, min_size, missing)
     if panel.d != UNKNOWN_WIDTH:
         require_memory(
-            _BYTES * panel.n * min(panel.n, panel.d),
+            _BYTES * searched_values(panel.values),
             f"The search on {panel.n:,} x {panel.d:,} values",
             "Average neighbouring time points, or call locate for one change.",
         )

@@ -12,7 +12,6 @@ from cpbackend.backend import (
     gathered,
     is_traced,
     namespace,
-    pad,
     replaced,
     to_device,
     to_numpy,
@@ -21,16 +20,16 @@ from cpbackend.backend import (
 )
 from cpbackend.backend.workplace import working_beside
 from cpbackend.capabilities import supports
-from cpbackend.findings import CONSTANT, EMPTY, NO_CHANGE, TOO_SHORT, Changes, Flag
+from cpbackend.findings import CONSTANT, EMPTY, TOO_SHORT, Flag
 from cpbackend.inputs.arguments import number, require_memory
 from cpbackend.inputs.gate import Panel
+from cpbackend.methods.detect.batches import in_slots
 from cpbackend.methods.detect.detect import evidence_needed, posed, solved
 from cpbackend.methods.detect.passes import MIN_ROWS, Options
 from cpbackend.result import Segmentation, Segmentations
 
 #: For each value, a copy, and two copies of a result that holds a statistic and three spectra.
 _FLOATS_HELD = 9
-_BLANKS = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
 
 
 @supports("stream", "dask")
@@ -200,16 +199,8 @@ def _taken(found: Segmentation, sources: Array) -> Segmentation:
 
 def _joined(*parts: Segmentation) -> Segmentation:
     xp, slots = namespace(parts[0].valid), max(part._changes.points.shape[1] for part in parts)
-
-    def padded(part: Segmentation) -> Segmentation:
-        fields = {
-            name: pad(x, 0, slots - x.shape[1], axis=1, value=_BLANKS.get(name, 0))
-            for name, x in vars(part._changes).items()
-            if x is not None
-        }
-        return replaced(part, _changes=Changes(**fields))
-
-    whole = tree_map(lambda *leaves: xp.concat(leaves), *map(padded, parts))
+    padded = (replaced(part, _changes=in_slots(part._changes, slots)) for part in parts)
+    whole = tree_map(lambda *leaves: xp.concat(leaves), *padded)
     return _with_cycles(whole, sum(map(_cycles, parts), ()))
 
 

@@ -200,10 +200,15 @@ def _best_moves(changes: Shapes, profile: Array, is_open: Array) -> tuple[Shapes
 
 
 def _arranged(changes: Shapes, n: int, slots: int, min_size: int) -> Shapes:
-    """In time order, without twins, and with each bend that is too near a step put at it."""
+    """In time order, without twins, and with each bend that is too near a step put at it.
+
+    If that is too near an end, the bend goes: with the line and the end row it would fit anything.
+    """
     xp, (points, is_bend) = namespace(changes.points), changes
     gaps = xp.where(is_bend | (points == n), n, xp.abs(points[:, None] - points))
     nearest = xp.take(points, xp.argmin(gaps, axis=1))
+    may_bend = xp.take(pad(clear_of_ends(n, min_size, points)[1, :], 0, 1), nearest)
+    nearest = xp.where(may_bend, nearest, n)
     points = xp.where(is_bend & (points < n) & (xp.min(gaps, axis=1) < min_size), nearest, points)
     slot = arange(0, points.shape[0], points)
     is_twin = (xp.abs(points[:, None] - points) < _gaps(is_bend, points, min_size)) & (

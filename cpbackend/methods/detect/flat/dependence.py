@@ -39,9 +39,7 @@ class Noise(NamedTuple):
     """What the test needs to know of the noise. The last axis of every field is the channel."""
 
     gains: Array  #: `mean_square_gain` for the lengths 0, ..., n, where 0 counts as 1
-    variogram: (
-        Array  #: half the mean squared move over 0, 1, ... rows, as modelled, until it is level
-    )
+    variogram: Array  #: half the mean squared move over 0, 1, ... rows, as modelled, until level
     step: Array  #: half the mean squared step, as observed
     memory: Array  #: the number of lags whose estimates add to the error of ``gains``
     excess_kurtosis: Array  #: the squared spread of the squared steps, beyond a Gaussian's
@@ -50,7 +48,7 @@ class Noise(NamedTuple):
     rows: Array  #: the rows that went into the estimate, a scalar
 
     def among(self, channels: slice) -> "Noise":
-        return Noise(*(x[..., channels] for x in self[:-1]), self.rows)
+        return Noise._make([*(x[..., channels] for x in self[:-1]), self.rows])
 
 
 def first_noise(channels: Channels) -> Noise:

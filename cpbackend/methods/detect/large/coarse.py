@@ -36,7 +36,8 @@ def coarse_answer(
 ) -> tuple[Answer, list[Found]] | None:
     """The answer from the ``gram`` of `Sums`, and its changes in rows.
 
-    A block that holds a ``known`` change is on neither side of it, and is left out. None if most are.
+    A block that holds a ``known`` change is on neither side of it, and is left out. If most are,
+    there is no answer.
     """
     xp, count = namespace(gram), gram.shape[0] + 1
     is_whole = full(count, 1.0, gram) > 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, full, median, namespace, pad
 from cpbackend.methods.detect import fitted_constants as fitted
-from cpbackend.methods.detect.channels import _dimensions
+from cpbackend.methods.detect.channels import effective_dimensions
 from cpbackend.methods.detect.large.found import Found
 from cpbackend.methods.detect.large.sums import OVERLAP, Scale, sampled, scanned_reaches
 from cpbackend.methods.detect.tails import surprise
@@ -40,7 +40,9 @@ def scanned(scales: list[Scale], panels: Array, needed: float) -> tuple[list[Fou
     """The steps, from short windows first, so that no window holds two; and the noise by reach."""
     steps = scales[0].gains + _SILENT * panels
     xp, n = namespace(steps), steps.shape[0] + 1
-    found, usual, taken = [], [], full(n + 1, 0.0, steps)
+    found: list[Found] = []
+    usual: list[Usual] = []
+    taken = full(n + 1, 0.0, steps)
     for reach, scale in zip(scanned_reaches(n), scales, strict=True):
         side = min(reach, OVERLAP)
         splits = reach + arange(0, scale.gains.shape[0], steps) * (reach // side)
@@ -101,7 +103,8 @@ def _noise(
     lengths = xp.sqrt(xp.maximum(xp.linalg.diagonal(gram), _SILENT * panels))
     index = arange(0, kept.shape[0], gram)
     apart = astype((xp.abs(index - index[:, None]) > 1) & kept & kept[:, None], gram.dtype)
-    dimension, skew = _dimensions(gram_factor(gram / lengths / lengths[:, None]), apart, panels)
+    directions = gram_factor(gram / lengths / lengths[:, None])
+    dimension, skew = effective_dimensions(directions, apart, panels)
 
     # A cube root is about normal, of variance 2 / (9 dimension). Changes spoil its upper half.
     roots = xp.sort(ratios[is_calm]) ** (1 / 3)

@@ -59,8 +59,7 @@ def completed(
     with working_beside(None):
         steps, usual = scanned(sums.scales, sketch.active, float(bar) + _CHARGE)
         steps = [x._replace(evidence=x.evidence - _CHARGE) for x in steps]
-        sharp = ([x for x in some if x.width <= 2 * length] for some in (seen, steps))
-        known = _joined(*sharp, min_size)
+        known = _joined(_within(seen, 2 * length), _within(steps, 2 * length), min_size)
         coarse = coarse_answer(
             sums.blocks, sketch, ticks, cycles, known, bar + _CHARGE,
             length=length, trend=trend, min_size=min_size,
@@ -107,7 +106,7 @@ def _lines(changes: Sequence[Found], ticks: Array, has_trend: bool) -> tuple[Arr
     xp, none = namespace(ticks), ticks[:, None][:, :0]
     if not has_trend:
         return none, none.mT
-    bends, steps = ([x.point for x in changes if kind(x)] for kind in (_bends, _steps))
+    bends, steps = [x.point for x in changes if x.bend], [x.point for x in changes if x.step]
     points = integers([*bends, *steps], ticks)
     design = shapes(points, xp.arange(points.shape[0]) < len(bends), ticks)
     design = design - xp.mean(design, axis=0)
@@ -115,12 +114,8 @@ def _lines(changes: Sequence[Found], ticks: Array, has_trend: bool) -> tuple[Arr
     return design[:, : 1 + len(bends)], xp.linalg.pinv(design)[: 1 + len(bends), :]
 
 
-def _bends(x: Found) -> bool:
-    return x.bend
-
-
-def _steps(x: Found) -> bool:
-    return x.step
+def _within(changes: Sequence[Found], rows: int) -> list[Found]:
+    return [x for x in changes if x.width <= rows]
 
 
 def _is_sharp(step: Found, seen: Sequence[Found]) -> bool:
