@@ -26,6 +26,18 @@ def _seasons(rng: Random, n: int, d: int) -> np.ndarray:
     return _white(rng, n, d) + rng.normal(scale=2, size=(24, d))[hours % 24] + weekend
 
 
+def _meters(rng: Random, n: int, d: int) -> np.ndarray:
+    """Use that is higher and noisier in working hours."""
+    hours = np.arange(n)[:, None]
+    is_busy = (hours % 24 >= 8) & (hours % 24 < 18) & (hours // 24 % 7 < 5)
+    return is_busy * rng.gamma(2, size=d) + (1 + is_busy / 2) * _white(rng, n, d)
+
+
+def _slow_factor(rng: Random, n: int, d: int) -> np.ndarray:
+    course = lfilter([0.1], [1, -0.99], _white(rng, n, 1), axis=0)
+    return _white(rng, n, d) + course * rng.normal(size=d)
+
+
 def _gaps(rng: Random, n: int, d: int) -> np.ndarray:
     is_late = np.arange(n)[:, None] < rng.integers(-4 * n, n // 2, size=d)
     return np.where((rng.random((n, d)) < 0.05) | is_late, np.nan, _white(rng, n, d))
@@ -44,10 +56,12 @@ BACKGROUNDS: dict[str, Callable[[Random, int, int], np.ndarray]] = {
     "AR(0.5)": lambda rng, n, d: lfilter([0.6], [1, -0.5], _white(rng, n + 50, d), axis=0)[50:],
     "AR(0.9)": lambda rng, n, d: lfilter([0.3], [1, -0.9], _white(rng, n + 50, d), axis=0)[50:],
     "factors": lambda rng, n, d: _white(rng, n, d) + 0.3 * _white(rng, n, 3) @ _white(rng, 3, d),
+    "slow factor": _slow_factor,
     "trend": lambda rng, n, d: _white(rng, n, d) + np.arange(n)[:, None] * rng.normal(0, 0.01, d),
     "walk": lambda rng, n, d: 0.2 * _white(rng, n, d).cumsum(axis=0),
     "noisy walk": lambda rng, n, d: _white(rng, n, d) + 0.03 * _white(rng, n, d).cumsum(axis=0),
     "seasons": _seasons,
+    "meters": _meters,
     "gaps": _gaps,
 }
 KINDS = ("none", "strong", "weak", "sparse", "short", "many", "shared", "bend")

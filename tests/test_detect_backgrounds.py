@@ -181,3 +181,14 @@ def test_no_bend_is_put_so_near_an_end_that_it_would_fit_anything():
     t = np.arange(60)[:, None]
     Y = np.random.default_rng(1).normal(size=(8, 60, 2))[2] + 0.1 * t + 0.4 * np.maximum(t - 30, 0)
     assert is_near(cpb.detect(Y, season=12), [31], 3)
+
+
+@pytest.mark.parametrize(("rows", "averaged", "seed"), [(700, 1, 2), (375, 4, 2)])
+def test_hundreds_of_walks_and_of_their_means_have_no_change(rows, averaged, seed):
+    walks = np.random.default_rng(seed).normal(size=(rows * averaged, 420)).cumsum(axis=0)
+    assert cpb.detect(walks.reshape(rows, averaged, -1).mean(axis=1)).n_changes == 0
+
+
+def test_long_white_noise_seldom_has_a_shock(rng):
+    found = [cpb.detect(rng.normal(size=(4000, 16)), season=False).outliers for _ in range(12)]
+    assert sum(map(len, found)) <= 2

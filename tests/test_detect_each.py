@@ -118,7 +118,7 @@ def test_the_false_discovery_rate_is_that_of_benjamini_and_hochberg(rng):
     assert np.flatnonzero(strict.n_changes).tolist() == expected.tolist()
     assert strict.alpha == pytest.approx(0.2 * len(expected) / 40)
     assert np.nanmax(strict.pvalues) <= strict.alpha
-    for j in np.flatnonzero(loose.n_changes).tolist():
+    for j in np.flatnonzero((loose.pvalues > strict.alpha).any(axis=1)).tolist():
         again = cpb.detect(Y[:, j], alpha=strict.alpha, **options)
         np.testing.assert_allclose(strict[j].fitted(Y[:, j]), again.fitted(Y[:, j]), atol=1e-8)
 

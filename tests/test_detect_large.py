@@ -9,6 +9,7 @@ import pytest
 import cpbackend as cpb
 from bench.study_long_wide import BACKGROUNDS, plant, route
 from cpbackend.backend import to_numpy
+from cpbackend.backend.engines.numpy_engine import NumpyEngine
 from cpbackend.methods.detect.large import sums
 from cpbackend.methods.detect.large.sketch import is_large
 
@@ -47,8 +48,9 @@ def test_the_exact_route_gives_the_same_changes_and_sizes(rng):
         np.testing.assert_allclose(getattr(large, name), getattr(exact, name), atol=1e-9)
 
 
-def test_seasons_are_found_and_allowed_for(rng):
-    Y, points = planted(rng, "seasons")
+@pytest.mark.parametrize("background", ["seasons", "meters"])
+def test_seasons_are_found_and_allowed_for(rng, background):
+    Y, points = planted(rng, background)
     result = cpb.detect(Y, alpha=0.001)
     assert result.changepoints.tolist() == points.tolist()
     assert 168 in result.periods
@@ -78,7 +80,8 @@ def test_a_stream_and_a_dask_array_give_the_answer_in_memory(rng):
         np.testing.assert_allclose(result.jumps, expected.jumps, atol=1e-9)
 
 
-def test_a_stream_is_never_held_whole():
+def test_a_stream_is_never_held_whole(monkeypatch):
+    monkeypatch.setattr(NumpyEngine, "block_size", 40_000)
     n, d, width = 1500, 8000, 100
 
     def blocks():

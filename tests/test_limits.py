@@ -108,7 +108,7 @@ JOBS = {
     "cpb.group_fused_lasso(wide, n_changes=1)": "call locate",
     "cpb.group_fused_lars(wide, 1)": "call locate",
     "cpb.tv_denoise(cpb.stream(square), 1.0)": "Call group_fused_lasso",
-    "cpb.detect(cpb.stream(square))": "30,000 x 30,000 values would need 99.0 GB",
+    "cpb.detect(np.broadcast_to(1.0, (10**7, 30)))": "10,000,000 x 30 values would need 33.0 GB",
     "cpb.segment(cpb.stream(square), 2)": "30,000 x 30,000 values would need 14.4 GB",
     "cpb.group_fused_lasso(cpb.stream(square), n_changes=1)": "call locate",
     "cpb.group_fused_lars(square, 1)": "call locate",

@@ -15,6 +15,8 @@ def to_cosines(values: Array) -> Array:
     if isinstance(values, np.ndarray):
         from scipy.fft import dct
 
+        if values.flags.f_contiguous:  # SciPy's result is by rows, whatever it is given
+            return dct(values.T, norm="ortho").T[1:]
         return dct(values, axis=0, norm="ortho")[1:]
     if isinstance(values, Lanes):
         return _in_each_lane(to_cosines, values)

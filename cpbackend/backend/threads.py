@@ -3,6 +3,7 @@
 BLAS's own threads are several times slower on cache-sized blocks than one block to a thread.
 """
 
+import operator
 import os
 import threading
 from collections import deque
@@ -10,12 +11,15 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+#: With fewer values than this, two threads spend their time waiting for the GIL.
+_WORTH_A_THREAD = 2**17
 
 _worker = threading.local()
 
@@ -45,6 +49,14 @@ def map_runs(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
 
     runs = (items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count))
     return list(map_ahead(work, runs, count))
+
+
+def side_by_side(table: Any, first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """Two independent pieces of work on ``table``; at once, if it is NumPy's and that repays."""
+    if not (isinstance(table, np.ndarray) and table.size >= _WORTH_A_THREAD and thread_count() > 1):
+        return first(), second()
+    one, other = map_ahead(operator.call, (first, second), 2)
+    return cast(T, one), cast(R, other)
 
 
 def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Generator[R, None, None]:

@@ -10,8 +10,8 @@ from cpbackend.backend.positive import inverse_factor
 def shapes(points: Array, is_bend: Array, ticks: Array) -> Array:
     """The line through ``ticks`` and each change's shape, ``(n, 1 + K)``; zero for a point at n."""
     xp, n = namespace(ticks), ticks.shape[0]
-    bends = astype(xp.maximum(arange(1, n + 1, points)[:, None] - points, 0), ticks.dtype)
-    return xp.concat([ticks[:, None], xp.where(is_bend, bends, xp.minimum(bends, 1.0))], axis=1)
+    bends = astype(xp.maximum(arange(1, n + 1, points) - points[:, None], 0), ticks.dtype)
+    return xp.concat([ticks[None, :], xp.where(is_bend[:, None], bends, xp.minimum(bends, 1.0))]).mT
 
 
 def against_steps(values: Array) -> Array:

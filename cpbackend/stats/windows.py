@@ -81,7 +81,7 @@ def local_means(values: Array, reach: int) -> tuple[Array, Array]:
     """Means over the rows within ``reach`` of each row, and the numbers of those rows."""
     xp, n = namespace(values), values.shape[0]
     rows, sums = arange(0, n, values), running_sums(values)
-    start, stop = xp.maximum(rows - reach, 0), xp.minimum(rows + reach + 1, n)
+    start, stop = xp.maximum(rows - reach, 0), xp.minimum(rows + (reach + 1), n)
     counts = astype(stop - start, values.dtype)[:, None]
     return (rows_at(sums, stop) - rows_at(sums, start)) / counts, counts
 

@@ -42,7 +42,7 @@ def objects():
 
 def contents(stored):
     """Every public attribute that holds data, as JSON would give it back."""
-    if stored is None or isinstance(stored, str | int):
+    if stored is None or isinstance(stored, str | int | float):
         return stored
     if isinstance(stored, dict):
         return {key: contents(value) for key, value in stored.items()}

@@ -1,6 +1,7 @@
 """Search on each background, and keep the simplest that the data allow."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from cpbackend.backend import (
@@ -17,6 +18,7 @@ from cpbackend.backend import (
 )
 from cpbackend.backend.cosines import to_cosines
 from cpbackend.backend.small import on_host_if_small
+from cpbackend.backend.threads import side_by_side
 from cpbackend.fits import TRACED_SHAPES
 from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.channels import Channels, split_channels
@@ -24,7 +26,7 @@ from cpbackend.methods.detect.digest import Digest
 from cpbackend.methods.detect.drifting import gls
 from cpbackend.methods.detect.drifting.gls import Problem, Solved
 from cpbackend.methods.detect.drifting.pursuit import narrowed, pursue
-from cpbackend.methods.detect.drifting.ratios import unrest_of
+from cpbackend.methods.detect.drifting.ratios import kurtosis_of, unrest_of
 from cpbackend.methods.detect.drifting.summing_up import verdict_of
 from cpbackend.methods.detect.flat.search import flat_verdict, slot_count
 from cpbackend.methods.detect.scores import Description, described, score_of, trusted, with_steps
@@ -84,7 +86,9 @@ def answer(
     """The changes and their background. With ``trend=None`` the data say whether there is one."""
     xp, channels = namespace(needed), split_channels(reduced)
     n, is_shock = channels.n, shocks(channels, reduced.gross)
-    drifting, bare = _without_shocks(gls.posed(channels, season, ticks), is_shock)
+
+    def unchanged() -> tuple[Problem, Solved]:
+        return _without_shocks(gls.posed(channels, season, ticks), is_shock)
 
     def searched(problem: Problem, empty: Solved) -> tuple[Verdict, Problem, Solved]:
         problem, start = narrowed(problem, empty, needed)
@@ -98,25 +102,30 @@ def answer(
         )
 
     if trend:
-        verdict, problem, fit = searched(drifting, bare)
-        return Answer(
-            verdict, described(problem, fit), needed > -xp.inf, needed > -xp.inf, is_shock
-        )
+        verdict, problem, fit = searched(*unchanged())
+        always = needed > -xp.inf
+        return Answer(verdict, described(problem, fit), always, always, is_shock)
     if season.lag:
+        drifting, bare = unchanged()
         level = gls.without_trend(drifting)
         steps = searched(level, gls.first_fit(level, bare.changes))[0]
     else:
-        steps = flat_verdict(channels, needed, min_size=min_size)
-    flat, description, sloped, bend = with_steps(drifting, steps.points, shape_count(n, needed))
+        stepped = partial(flat_verdict, channels, needed, min_size=min_size)
+        (drifting, bare), steps = side_by_side(channels.values, unchanged, stepped)
+    (flat, description, sloped, bend), (kurtosis, smooth) = side_by_side(
+        channels.values,
+        lambda: with_steps(drifting, steps.points, shape_count(n, needed)),
+        lambda: (kurtosis_of(drifting, bare), score_of(drifting, bare)),
+    )
 
     def charge(dimension: Array, tests: Array) -> Array:
         return chance_gain(
             trusted(xp.maximum(dimension, 1.0), n), math.log(fitted.TREND_CHARGE) + xp.log(tests)
         )
 
-    dimension = _worth(channels.dimension, unrest_of(drifting, bare).kurtosis, channels)
+    dimension = _worth(channels.dimension, kurtosis, channels)
     # What a trend saves instead of the steps, or beside them, as a share of its charge.
-    own, instead = flat.cost(dimension), score_of(drifting, bare).cost(dimension)
+    own, instead = flat.cost(dimension), smooth.cost(dimension)
     beside = own - trusted(dimension, n) * (flat.deviance - sloped.deviance)
     due = charge(dimension, channels.multiplicity)
     # No other channel can do without steps that the bulk needs.

@@ -84,6 +84,8 @@ class Channels:
     def by_column(self, x: Array) -> Array:
         """Values by channel, ``(..., channels)``, repeated for each of its columns."""
         xp = namespace(x)
+        if self.bulk_width == 1:
+            return x
         bulk = xp.broadcast_to(x[..., :1], (*x.shape[:-1], self.bulk_width))
         return xp.concat([bulk, x[..., 1:]], axis=-1)
 
@@ -128,12 +130,12 @@ def split_channels(digest: Digest) -> Channels:
     slots = min(_FACTORS, m // 4) if n >= _LEAST_ROWS else 0
     bulk, scores, leaks = values, values[:, :0], values[0, :0]
     if slots:
-        loadings, leaks = _factors(_steps(values, rows), apart, digest.active, slots)
+        loadings, leaks = _factors(_steps(values, rows), apart, digest.sources, slots)
         scores = values @ loadings
         bulk = values - scores @ loadings.mT
     dimension = skew_dimension = full((), 1.0, values)
     if m > 1:
-        dimension, skew_dimension = effective_dimensions(_steps(bulk, rows), apart, digest.active)
+        dimension, skew_dimension = effective_dimensions(_steps(bulk, rows), apart, digest.sources)
 
     suspects = by_columns(digest.suspects)
     suspects = suspects - xp.mean(suspects, axis=0)

@@ -34,6 +34,7 @@ class Digest(NamedTuple):
     gross: Array  #: the share of each row's observed values that were far out
     seen: Array  #: the number of each row's values that were observed
     active: Array  #: the number of series that are not constant
+    sources: Array  #: as many, unless ``values`` are sums that are worth fewer
     panels: Array
     rounding: Array  #: the variance, summed over series, that rounding alone could explain
 
@@ -68,7 +69,7 @@ def digest_of(tally: Tally, values: Array, rounding: Array) -> Digest:
     gross, seen = xp.unstack(tally.rows)
     share = gross / xp.maximum(seen, 1.0)
     active, panels = xp.unstack(tally.counts)
-    return Digest(values, widen(tally.suspects), share, seen, active, panels, rounding)
+    return Digest(values, widen(tally.suspects), share, seen, active, active, panels, rounding)
 
 
 @compiled

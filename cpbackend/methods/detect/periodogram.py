@@ -17,6 +17,8 @@ _SUREST = 3
 _SIDEBANDS = 3
 #: A guard for time: the highest peaks, among which the most surprising is sought.
 _PEAKS = 200
+#: A guard for time: of more steps than this, up to 3% are left out to suit the Fourier transform.
+_LONG = 2**16
 
 
 class Lines:
@@ -27,6 +29,10 @@ class Lines:
         self.steps = _regular_steps(
             season_of(ticks, taken).removed(values) if taken else values, ticks
         )
+        if self.steps.shape[1] > _LONG:
+            from scipy.fft import prev_fast_len
+
+            self.steps = self.steps[:, -prev_fast_len(self.steps.shape[1], real=True) :]
         self.n = n = self.steps.shape[1]
         self.ratios = power = _periodogram(self.steps)
         self.centres, self.counts, medians = _medians(power[:, ::FINE])
@@ -89,6 +95,9 @@ def _periodogram(steps: np.ndarray) -> np.ndarray:
     from scipy import fft
 
     n = steps.shape[1]
+    if steps.shape[2] == 1:
+        waves = fft.rfft(steps[..., 0], n * FINE)
+        return waves.real**2 + waves.imag**2
     size = fft.next_fast_len(2 * n, real=True)
     waves = fft.rfft(steps, size, axis=1)
     products = fft.irfft(np.vecdot(waves, waves).real, size)[:, :n]

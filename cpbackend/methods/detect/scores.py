@@ -8,6 +8,7 @@ from cpbackend.backend import (
     arange,
     astype,
     cond,
+    full,
     namespace,
     prefix_sum,
     replaced,
@@ -93,7 +94,7 @@ class Stepped(NamedTuple):
     flat: Score
     description: Description
     sloped: Score  #: with a trend beside the steps
-    bend: Array  #: the rough evidence for the best further bend
+    bend: Array  #: the rough evidence for the best further bend, unless some steps are unlisted
 
 
 def with_steps(problem: Problem, points: Array, most: int) -> Stepped:
@@ -113,13 +114,14 @@ def with_steps(problem: Problem, points: Array, most: int) -> Stepped:
     level = gls.without_trend(problem)
     fit = gls.first_fit(level, Shapes(points, points < 0))
     sloped = gls.refitted(problem, fit.changes, fit.sizes)
-    bends = additions(problem, unrest_of(problem, sloped), trials(problem, sloped, ramps=()))[1, :]
-    return Stepped(
-        score_of(level, fit, unlisted),
-        described(level, fit),
-        score_of(problem, sloped, unlisted),
-        xp.max(bends),
-    )
+
+    def best_bend() -> Array:
+        tried = trials(problem, sloped, ramps=())
+        return xp.max(additions(problem, unrest_of(problem, sloped), tried)[1, :])
+
+    bend = cond(is_listed, best_bend, lambda: full((), -xp.inf, unlisted))
+    flat, description = score_of(level, fit, unlisted), described(level, fit)
+    return Stepped(flat, description, score_of(problem, sloped, unlisted), bend)
 
 
 def described(problem: Problem, fit: Solved) -> Description:

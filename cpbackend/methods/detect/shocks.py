@@ -30,20 +30,23 @@ def shocks(channels: Channels, gross: Array) -> Array:
     typical = winsorised_mean(steps, n - 1, xp.mean(steps, axis=0), rounds=6) + channels.rounding
     dimension = channels.dimension[:tested]
 
-    def stands_out(x: Array, among: Array, scale: Array) -> Array:
+    def stands_out(x: Array, among: Array, scale: Array, width: float) -> Array:
+        """The tail is a chi-square's far out, and ``width`` times as wide near its centre."""
         centre = median(among.mT)
         spread = median(xp.abs(among - centre).mT)
         is_far = (x > centre + _DEVIATIONS * spread) & (spread > channels.rounding)
 
         def surprise(x: Array) -> Array:
-            return f_surprise(xp.maximum(x - centre, 0.0) / scale, dimension, n * dimension)
+            excess = xp.maximum(x - centre, 0.0) / scale
+            return f_surprise(excess * (1 + excess) / (width + excess), dimension, n * dimension)
 
         found = where_needed(xp.any(is_far, axis=1), surprise, x, 0.0)
         return xp.any(is_far & (found > math.log(n / _LEVEL)), axis=1)
 
-    ends = stands_out(steps[:: n - 2, :], steps, typical)
-    # A row's distance from the mean of its neighbours has 3/4 of the variance of a step.
-    inner = stands_out(spikes, spikes, 0.75 * typical)
+    ends = stands_out(steps[:: n - 2, :], steps, typical, 1.0)
+    # A row's distance from the mean of its neighbours has 3/4 of the variance of a step. A spike is the
+    # difference of two squares of that size.
+    inner = stands_out(spikes, spikes, 0.75 * typical, math.sqrt(2))
     # Beside a step on a slope, values are far from their running median without being wild.
     shifts = returns[:-2, :] + returns[2:, :]
     is_step = xp.any(channels.pooled(shifts * shifts) > GROSS**2 * typical, axis=1)

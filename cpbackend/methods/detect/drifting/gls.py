@@ -6,6 +6,7 @@ from cpbackend.backend import (
     Array,
     arange,
     astype,
+    fori_loop,
     full,
     like,
     namespace,
@@ -15,6 +16,7 @@ from cpbackend.backend import (
     static,
 )
 from cpbackend.backend.cosines import from_cosines, to_cosines
+from cpbackend.backend.rows import entry
 from cpbackend.methods.detect.channels import Channels
 from cpbackend.methods.detect.drifting.spectrum import (
     WANDERING,
@@ -79,7 +81,8 @@ class Solved(NamedTuple):
 
 
 def posed(channels: Channels, season: Season, ticks: Array) -> Problem:
-    xp, allowed = namespace(ticks), parts(season)
+    xp = namespace(ticks)
+    allowed = parts(season, channels.dimension[0] if channels.bulk_width > 1 else 1.0)
     bands = banded(allowed) / banded(xp.ones_like(allowed[:, :1]))
     cosines = to_cosines(season.removed(channels.values))
     return Problem(channels, season, ticks, cosines, allowed, bands, 0 * ticks[0], trend=True)
@@ -114,22 +117,30 @@ def neighbours(points: Array, n: int) -> tuple[Array, Array]:
 def first_fit(problem: Problem, changes: Shapes) -> Solved:
     """The fit of ``changes``, with no earlier background to start from."""
     xp = namespace(problem.ticks)
-    power = problem.channels.pooled(problem.cosines**2).mT
+    power = banded(problem.channels.pooled(problem.cosines**2)).mT
     # Each part starts as large as it could be by itself, in the middle of its frequencies.
-    shares = problem.parts / xp.maximum(xp.max(problem.parts, axis=0), 1e-30)
-    inverse = xp.where(shares > 0, 1 / xp.maximum(problem.parts, 1e-30), 0.0) * xp.sqrt(shares)
-    sizes = power @ inverse / xp.maximum(xp.sum(xp.sqrt(shares), axis=0), 1.0) / shares.shape[1]
-    return refitted(problem, changes, refitted(problem, changes, sizes, COLD).sizes)
+    roots, widths = xp.sqrt(problem.bands), banded(xp.ones_like(problem.parts[:, :1]))
+    inverse = astype(roots > 0, roots.dtype) / xp.maximum(roots, 1e-15)
+    sizes = power @ inverse / xp.maximum(widths.mT @ roots, 1e-15) / roots.shape[1]
+    return refitted(problem, changes, sizes, (COLD, WARM))
 
 
-def refitted(problem: Problem, changes: Shapes, sizes: Array, rounds: int = WARM) -> Solved:
-    """The fit of ``changes``, with the backgrounds improved from ``sizes``."""
+def refitted(
+    problem: Problem, changes: Shapes, sizes: Array, rounds: tuple[int, ...] = (WARM,)
+) -> Solved:
+    """The fit of ``changes``, with the backgrounds improved from ``sizes``.
+
+    The changes are fitted anew after each number of ``rounds``.
+    """
     design = _design(problem, changes)
-    fit = _solved(problem, changes, design, sizes)
-    power = banded(problem.channels.pooled(fit.residuals**2)).mT
-    free = banded(freedom(problem, fit).mT).mT
-    sizes = fitted_sizes(problem.bands, power, free, sizes, problem.channels.rounding, rounds)
-    return _solved(problem, changes, design, sizes)
+
+    def improved(index: int, fit: Solved) -> Solved:
+        power = banded(problem.channels.pooled(fit.residuals**2)).mT
+        free, floor = banded(freedom(problem, fit).mT).mT, problem.channels.rounding
+        sizes = fitted_sizes(problem.bands, power, free, fit.sizes, floor, entry(rounds, index))
+        return _solved(problem, changes, design, sizes)
+
+    return fori_loop(len(rounds), improved, _solved(problem, changes, design, sizes))
 
 
 def freedom(problem: Problem, fit: Solved) -> Array:
@@ -158,26 +169,26 @@ def _design(problem: Problem, changes: Shapes) -> Array:
     own, since a mirror gives dependent noise the wrong variance in them.
     """
     xp, n, ticks = namespace(problem.ticks), problem.n, problem.ticks
-    rows = arange(0, n, ticks, ticks.dtype)[:, None]
+    rows = arange(0, n, ticks, ticks.dtype)
     bow = (rows - (n - 1) / 2) ** 2 * (problem.trend / (2 * n))
-    ends = astype(rows == like([0, n - 1], rows), rows.dtype) * float(n >= _SHORT)
-    columns = xp.concat([bow, ends, shapes(*changes, ticks * float(problem.trend))], axis=1)
+    ends = astype(rows == like([[0], [n - 1]], rows), rows.dtype) * float(n >= _SHORT)
+    columns = xp.concat([bow[None, :], ends, shapes(*changes, ticks * float(problem.trend)).mT]).mT
     return to_cosines(problem.season.removed(columns))
 
 
 def _solved(problem: Problem, changes: Shapes, design: Array, sizes: Array) -> Solved:
     xp, channels, spectra = namespace(design), problem.channels, problem.spectra(sizes)
-    whitened = design / xp.sqrt(spectra)[..., None]
-    normal = whitened.mT @ whitened
+    weights = 1 / spectra
+    whitened = design.mT * xp.sqrt(weights)[:, None, :]  # NumPy is fast along the last axis
+    normal = whitened @ whitened.mT
     # The bow is part of the wandering, so it is as large as that allows.
     prior = 1 / xp.maximum(slope_variance(sizes, problem.n), 1e-9 * channels.rounding)
     corner = pad(pad(prior[:, None, None], 0, design.shape[1] - 1), 0, design.shape[1] - 1, axis=1)
     root = inverse_root(normal + corner)
     covariance, m = root.mT @ root, channels.bulk_width
-    right = design.mT @ (problem.cosines / channels.by_column(spectra.mT))
+    right = design.mT @ (problem.cosines * channels.by_column(weights.mT))
     singles = (covariance[1:, ...] @ right[:, m:].mT[..., None])[..., 0].mT
     coefficients = xp.concat([covariance[0, ...] @ right[:, :m], singles], axis=1)
-    residuals = problem.cosines - design @ coefficients
-    return Solved(
-        changes, sizes, spectra, design, root, whitened @ root.mT, coefficients, residuals
-    )
+    residuals = problem.cosines - (coefficients.mT @ design.mT).mT
+    basis = (root @ whitened).mT
+    return Solved(changes, sizes, spectra, design, root, basis, coefficients, residuals)

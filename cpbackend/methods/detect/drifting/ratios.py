@@ -39,29 +39,52 @@ class Unrest(NamedTuple):
 
 def unrest_of(problem: Problem, fit: Solved) -> Unrest:
     xp, channels = namespace(fit.sizes), problem.channels
-    # A fit without noise leaves rounding, whose pattern means nothing.
-    is_noisy = xp.min(fit.spectra, axis=1) > 2 * channels.rounding
-
-    def relative(noise: Array) -> Array:
-        squares = channels.pooled(noise**2)
-        squares = xp.concat([squares[1:2, :], squares[1:-1, :], squares[-2:-1, :]])  # see `FIXED`
-        usual = xp.mean(squares, axis=0)
-        return xp.where(is_noisy & (usual > 0), squares / xp.where(usual > 0, usual, 1.0), 1.0)
-
-    squares = relative(pulls(problem, fit, 0.5))
-    steps = relative(
-        from_cosines(fit.residuals * xp.sqrt(step_gain(frequencies(problem.n, squares)))[:, None])
+    squares = _relative_squares(problem, fit, pulls(problem, fit, 0.5))
+    steps = fit.residuals * xp.sqrt(step_gain(frequencies(problem.n, squares)))[:, None]
+    steps = _relative_squares(problem, fit, from_cosines(steps))
+    loudness = _loudness(squares, steps, _left_by(fit, problem.n), channels.dimension)
+    slow = pad(_slow_dimensions(problem, fit)[:, None], 0, squares.shape[1] - 1, value=1)
+    return Unrest(
+        xp.maximum(loudness, channels.filled),
+        _kurtosis(squares, channels.dimension),
+        xp.minimum(slow, channels.dimension),
     )
+
+
+def kurtosis_of(problem: Problem, fit: Solved) -> Array:
+    """That field of `unrest_of` alone."""
+    squares = _relative_squares(problem, fit, pulls(problem, fit, 0.5))
+    return _kurtosis(squares, problem.channels.dimension)
+
+
+def _relative_squares(problem: Problem, fit: Solved, noise: Array) -> Array:
+    xp, squares = namespace(noise), problem.channels.pooled(noise**2)
+    squares = xp.concat([squares[1:2, :], squares[1:-1, :], squares[-2:-1, :]])  # see `FIXED`
+    usual = xp.mean(squares, axis=0)
+    # A fit without noise leaves rounding, whose pattern means nothing.
+    is_noisy = (xp.min(fit.spectra, axis=1) > 2 * problem.channels.rounding) & (usual > 0)
+    return xp.where(is_noisy, squares / xp.where(is_noisy, usual, 1.0), 1.0)
+
+
+def _kurtosis(squares: Array, dimension: Array) -> Array:
+    xp, gaussian = namespace(squares), 2 / dimension
     volatility = xp.maximum(local_means(squares, _BURST)[0], 1e-6)
-    gaussian = 2 / channels.dimension
     excess = xp.minimum(squares / volatility - 1, xp.maximum(6 * xp.sqrt(gaussian), 1.0))
-    kurtosis = xp.maximum(xp.mean(excess**2, axis=0) - gaussian, 0.0)
-    slow = pad(_slow_dimensions(problem, fit)[:, None], 0, gaussian.shape[0] - 1, value=1)
-    loudness = xp.maximum(_loudness(squares, steps, channels.dimension), channels.filled)
-    return Unrest(loudness, kurtosis, xp.minimum(slow, channels.dimension))
+    return xp.maximum(xp.mean(excess**2, axis=0) - gaussian, 0.0)
 
 
-def _loudness(squares: Array, steps: Array, dimension: Array) -> Array:
+def _left_by(fit: Solved, n: int) -> Array:
+    """The share of the noise that the changes leave around each row, over that of all rows.
+
+    Each takes a row's worth. If that passed for a calm, a crowd of them would justify itself.
+    """
+    xp, points = namespace(fit.sizes), fit.changes.points
+    taken = astype(arange(0, n, points)[:, None] == points, fit.sizes.dtype)
+    left = xp.maximum(1 - local_means(xp.sum(taken, axis=1, keepdims=True), _STRETCH)[0], _CALMEST)
+    return left / xp.mean(left)
+
+
+def _loudness(squares: Array, steps: Array, left: Array, dimension: Array) -> Array:
     """The local mean of ``squares``, moved toward one by what chance could explain.
 
     Whitening for the whole series can hide a calm in a part of it, which its ``steps`` still show.
@@ -74,7 +97,8 @@ def _loudness(squares: Array, steps: Array, dimension: Array) -> Array:
 
     (usual, doubt), (burst, chance) = seen(squares, _STRETCH), seen(squares, _BURST)
     usual = xp.minimum(usual, seen(steps, _STRETCH)[0])
-    usual = usual - between(usual, -1.5 * doubt, doubt)  # to be wrongly calm costs more
+    calm = xp.minimum(-1.5 * doubt, xp.log(left))  # to be wrongly calm costs more
+    usual = usual - between(usual, calm, doubt)
     return xp.exp(xp.maximum(usual, burst - chance))
 
 

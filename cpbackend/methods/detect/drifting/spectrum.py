@@ -13,12 +13,15 @@ from cpbackend.stats.seasons import Season, frequencies, step_gain
 SHORT, WANDERING, SLOPING = 6, 4, 2
 #: The AR(1) coefficient of the steps in the part that stands for growth that persists.
 _PERSISTENCE = 0.8
+#: A guard: beyond this many series, to take a walk's means for a walk gives false bends. In
+#: few, the freedom to tell them apart only helps the background to soak up true ones.
+_DISCERNING = 50
 #: Neighbouring frequencies are pooled, into this many bands for each doubling.
 _BANDS = 32
 
 
-def parts(season: Season) -> Array:
-    """The spectra that a background is made of: ``(n - 1, J)``."""
+def parts(season: Season, dimension: Array | float) -> Array:
+    """The spectra that the background of so many series is made of: ``(n - 1, J)``."""
     xp = namespace(season.kept)
     q = step_gain(frequencies(season.kept.shape[0] + 1, season.kept))
 
@@ -26,8 +29,10 @@ def parts(season: Season) -> Array:
         return 1 / ((1 - coefficient) ** 2 + coefficient * q)
 
     short = [xp.ones_like(q), q, 4 - q, ar(-0.7), ar(0.5), ar(0.8)]  # the first three span MA(1)
-    wandering = [ar(0.95), 1 / q, ar(_PERSISTENCE) / q, 1 / q**2]
-    return xp.concat([xp.stack(short, axis=1), season.peaks, xp.stack(wandering, axis=1)], axis=1)
+    # Means of a walk over periods are that walk less white noise, which the first part can restore.
+    walk = 1 / q - xp.maximum(1 - _DISCERNING / (dimension + 0 * q), 0.0) / 4
+    wandering = [ar(0.95), walk, ar(_PERSISTENCE) / q, 1 / q**2]
+    return xp.stack([*short, *xp.unstack(season.peaks, axis=1), *wandering]).mT
 
 
 def slope_variance(sizes: Array, n: int) -> Array:
@@ -36,15 +41,15 @@ def slope_variance(sizes: Array, n: int) -> Array:
 
 
 def banded(x: Array) -> Array:
-    """Sums over bands of the first axis, which are single frequencies at first and then widen."""
-    xp, count = namespace(x), x.shape[0]
-    sums, start = [x[: min(2 * _BANDS, count), ...]], 2 * _BANDS
+    """Sums over bands of the rows, which are single frequencies at first and then widen."""
+    xp, count, rows = namespace(x), x.shape[0], x.mT
+    sums, start = [rows[:, : min(2 * _BANDS, count)]], 2 * _BANDS
     while start < count:
-        width, octave = start // _BANDS, x[start : min(2 * start, count), ...]
-        octave = pad(octave, 0, -octave.shape[0] % width, axis=0)
-        sums.append(xp.sum(xp.reshape(octave, (-1, width, *x.shape[1:])), axis=1))
+        width, octave = start // _BANDS, rows[:, start : min(2 * start, count)]
+        octave = pad(octave, 0, -octave.shape[1] % width)
+        sums.append(xp.sum(xp.reshape(octave, (x.shape[1], -1, width)), axis=2))
         start *= 2
-    return xp.concat(sums)
+    return xp.concat(sums, axis=1).mT
 
 
 def deviance(spectrum: Array, power: Array, freedom: Array) -> Array:

@@ -60,6 +60,7 @@ def coarse_answer(
         suspects=means(sketch.suspects) * math.sqrt(length),
         gross=0 * means(sketch.gross),
         seen=means(sketch.seen),
+        sources=sketch.active,
         rounding=rounding,
     )
     times = means(ticks) / length

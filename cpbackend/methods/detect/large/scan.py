@@ -19,6 +19,8 @@ from cpbackend.stats.windows import local_means, running_sums
 
 #: Rows on either side that tell the usual size of the noise there.
 _SURROUNDINGS = 32
+#: The other cycles of a season that tell the usual gain at a phase.
+_CYCLES = 8
 #: Standard deviations of a local variance, or of a spread, that are put down to chance.
 _CHANCE = 1.5
 #: A guard: the fewest windows apart, clear of changes, by which the others are judged.
@@ -36,8 +38,14 @@ class Usual(NamedTuple):
     dimension: float
 
 
-def scanned(scales: list[Scale], panels: Array, needed: float) -> tuple[list[Found], list[Usual]]:
-    """The steps, from short windows first, so that no window holds two; and the noise by reach."""
+def scanned(
+    scales: list[Scale], panels: Array, needed: float, lag: int
+) -> tuple[list[Found], list[Usual]]:
+    """The steps, from short windows first, so that no window holds two; and the noise by reach.
+
+    A season repeats after ``lag`` rows, unless that is 0.
+    """
+    panels = namespace(panels).maximum(panels, 1.0)
     steps = scales[0].gains + _SILENT * panels
     xp, n = namespace(steps), steps.shape[0] + 1
     found: list[Found] = []
@@ -50,6 +58,7 @@ def scanned(scales: list[Scale], panels: Array, needed: float) -> tuple[list[Fou
         is_free = held[splits + reach] == held[splits - reach + 1]
         loudness = _loudness(steps, splits, reach, usual[0].dimension if usual else float(panels))
         ratios = (scale.gains + _SILENT * panels) / loudness
+        ratios = ratios / _seasonal(ratios, lag * side / reach) if lag else ratios
         tests = fitted.WINDOWS_MANY * math.log2(n) * n / math.sqrt(1 + reach / 16)
 
         evidence, noise, is_calm = full(splits.shape, -math.inf, steps), None, is_free
@@ -78,21 +87,37 @@ def scanned(scales: list[Scale], panels: Array, needed: float) -> tuple[list[Fou
 
 
 def _loudness(steps: Array, splits: Array, reach: int, dimension: float) -> Array:
-    """The gain of a step around each split: that of its louder side, if that differs beyond chance.
+    """The gain of a step around each split: that in its window, if that differs beyond chance.
 
     The step at the split is left out, so a change is not its own excuse, but a shock is.
     """
     xp, rows = namespace(steps), max(reach - 1, 1)
     sums = running_sums(xp.concat([steps[1:2], steps, steps[-2:-1]]))
-    sides = xp.maximum(
-        sums[splits] - sums[splits - rows], sums[splits + 1 + rows] - sums[splits + 1]
-    )
+    inside = (sums[splits + 1 + rows] - sums[splits - rows] - steps[splits - 1]) / (2 * rows)
     # A few large changes must not make their surroundings loud.
     padded = pad(steps, 1, 1, value=math.inf)
     calm = xp.minimum(steps, 2 * xp.minimum(padded[2:], padded[:-2]))
     wide = local_means(calm[:, None], max(_SURROUNDINGS, reach))[0][splits - 1, 0]
-    chance = 1 + _CHANCE * math.sqrt(3 / (dimension * rows))
-    return between(wide, sides / rows / chance, sides / rows * chance)
+    chance = 1 + _CHANCE * math.sqrt(3 / (dimension * 2 * rows))
+    return between(wide, inside / chance, inside * chance)
+
+
+def _seasonal(ratios: Array, period: float) -> Array:
+    """How far the same window stands out in other cycles, which are ``period`` windows apart.
+
+    The sketch shows only a pattern's larger harmonics, and nothing of a rhythm in the noise. What
+    it missed comes back in every cycle, and a change does not.
+    """
+    xp, count = namespace(ratios), ratios.shape[0]
+    own, cycles = arange(0, count, ratios), min(_CYCLES, int(count / max(period, 1.0)) - 1)
+    if period < 2 * OVERLAP or cycles < 2:  # a window spans the cycle, or has too few others
+        return xp.ones_like(ratios)
+    first = xp.minimum(xp.floor(own / period), cycles // 2)
+    first = xp.maximum(first, cycles - xp.floor((count - 1 - own) / period))
+    turns = arange(0, cycles, ratios) - first[:, None]
+    places = own[:, None] + xp.round(xp.where(turns < 0, turns, turns + 1) * period)
+    others = ratios[astype(between(places, 0.0, count - 1.0), own.dtype)]
+    return xp.maximum(median(others) / median(ratios), 1.0)
 
 
 def _noise(

@@ -57,7 +57,7 @@ def completed(
     sums = sums_of(Y, reading, season.removed(sketch.values), length, gaps=gaps)
 
     with working_beside(None):
-        steps, usual = scanned(sums.scales, sketch.active, float(bar) + _CHARGE)
+        steps, usual = scanned(sums.scales, sketch.active, float(bar) + _CHARGE, season.lag)
         steps = [x._replace(evidence=x.evidence - _CHARGE) for x in steps]
         known = _joined(_within(seen, 2 * length), _within(steps, 2 * length), min_size)
         coarse = coarse_answer(

@@ -56,7 +56,8 @@ def digest_or_sketch(
     xp = namespace(sums)
     values = (sums - xp.mean(sums, axis=0)) / WIDTH**0.5
     blur = 4 * float(xp.finfo(tally.suspects.dtype).eps) + n * float(xp.finfo(values.dtype).eps)
-    return digest_of(tally, values, blur**2 * xp.sum(values * values) / n)
+    whole = digest_of(tally, values, blur**2 * xp.sum(values * values) / n)
+    return whole._replace(sources=whole.active * WIDTH / (whole.active + WIDTH - 1))
 
 
 @needs_scratch(copies=12)
