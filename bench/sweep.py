@@ -32,14 +32,16 @@ class Estimator(NamedTuple):
     run: Callable[[Any], Any]
     #: False where the method's own order of work, as the manual gives it, rules a shape out.
     suits: Callable[[int, int], bool] = lambda n, d: True
+    #: The share of the series that is timed, where each is a problem of its own.
+    share: float = 1.0
 
 
 ESTIMATORS = {
     "cusum": Estimator(cpb.cusum),
     "locate": Estimator(cpb.locate),
     "detect": Estimator(cpb.detect),
-    "detect_each": Estimator(cpb.detect_each, lambda n, d: d > 1),
-    "segment": Estimator(lambda Y: cpb.segment(Y, 3), lambda n, d: d == 1 or n <= 100_000),
+    "detect_each": Estimator(cpb.detect_each, lambda n, d: d >= 100, share=1 / 200),
+    "segment": Estimator(lambda Y: cpb.segment(Y, 3), lambda n, d: d == 1 or n <= 30_000),
     "group_fused_lars": Estimator(lambda Y: cpb.group_fused_lars(Y, 3, candidates=9)),
     "group_fused_lasso": Estimator(lambda Y: cpb.group_fused_lasso(Y, cpb.lambda_max(Y) / 2)),
     "tv_denoise": Estimator(lambda Y: cpb.tv_denoise(Y, cpb.lambda_max(Y) / 2)),
@@ -65,20 +67,25 @@ def panel(n: int, d: int) -> np.ndarray:
 
 
 def time_one(name: str, mode: str, path: str) -> None:
-    """Print the seconds of each call, the first of which also compiles."""
-    Y = cpb.asarray(np.load(path), backend="jax" if mode == "JAX" else "numpy")
-    begun = time.perf_counter()
+    """Print the nanoseconds for each value in each call, the first of which also compiles."""
+    run, _, share = ESTIMATORS[name]
+    values = np.load(path, mmap_mode="r")
+    values = np.array(values[:, : math.ceil(share * values.shape[1])])
+    Y = cpb.asarray(values, backend="jax" if mode == "JAX" else "numpy")
+    spent = 0.0
     for call in range(8):
         start = time.perf_counter()
-        result = ESTIMATORS[name].run(Y)
+        result = run(Y)
         np.asarray(getattr(result, "changepoints", result))  # which waits for JAX
-        print(time.perf_counter() - start, flush=True)
-        if call and time.perf_counter() - begun > 3:
+        seconds = time.perf_counter() - start
+        print(1e9 * seconds / values.size, flush=True)
+        spent += seconds * (call > 0)
+        if spent > 1:
             return
 
 
-def seconds(name: str, mode: str, path: Path, limit: float) -> float:
-    """The least time of the calls that end within ``limit`` seconds in all."""
+def least_time(name: str, mode: str, path: Path, limit: float) -> float:
+    """Of the calls that end within ``limit`` seconds in all."""
     command = [sys.executable, "-m", "bench.sweep", "--cell", name, mode, str(path)]
     try:
         printed = subprocess.run(
@@ -94,7 +101,7 @@ def measured(args: argparse.Namespace, results: Results) -> Iterator[list[Any]]:
         for n, d in shapes(args.size):
             np.save(path := Path(folder, "panel.npy"), panel(n, d))
             for name in (name for name in args.only if ESTIMATORS[name].suits(n, d)):
-                each = {m: 1e9 * seconds(name, m, path, args.limit) / (n * d) for m in args.modes}
+                each = {mode: least_time(name, mode, path, args.limit) for mode in args.modes}
                 results |= {(name, mode, n): value for mode, value in each.items()}
                 harms = each.get("fast", 0) > _NOISE * each.get("NumPy", math.inf)
                 yield [f"{n:,} x {d:,}", name, *each.values(), "fast is slower" * harms]
@@ -124,7 +131,7 @@ def draw(results: Results, args: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=30_000_000, help="values (%(default)s)")
-    parser.add_argument("--limit", type=float, default=20, help="seconds a cell (%(default)s)")
+    parser.add_argument("--limit", type=float, default=15, help="seconds a cell (%(default)s)")
     parser.add_argument("--only", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS))
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
     parser.add_argument("--plot", default="sweep.png", help="the figure (%(default)s)")

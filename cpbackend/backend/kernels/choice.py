@@ -34,8 +34,8 @@ LEAST_WORK = {
 }
 #: Gaps make the portable passes of `detect` at least this many times slower.
 _GAP_EFFORT = 4
-#: The calls of one LARS step cost as much as this many values do.
-_LARS_CALLS = 2**14
+#: The calls of one LARS step, and each of its rows, cost as much as so many values do.
+_LARS_CALLS, _LARS_ROW = 2**14, 3
 #: The portable partition works in tiles of this side, and is this much slower on the diagonal ones.
 _TILE, _DIAGONAL = 192, 8
 #: The kernel reads the panel again every few rows. For the mean, matrix products are faster unless
@@ -77,7 +77,7 @@ def for_cleaning(name: str, block: Array, repays: bool) -> ModuleType | None:
 
 def for_lars(Y: Array, steps: int) -> ModuleType | None:
     *batch, n, d = Y.shape
-    work = prod(batch) * max(n * d, _LARS_CALLS) * steps
+    work = prod(batch) * max(n * (d + _LARS_ROW), _LARS_CALLS) * steps
     return _offered("lars_entries", Y, work >= LEAST_WORK["lars steps"])
 
 

@@ -89,16 +89,18 @@ def scanned(
 def _loudness(steps: Array, splits: Array, reach: int, dimension: float) -> Array:
     """The gain of a step around each split: that in its window, if that differs beyond chance.
 
-    The step at the split is left out, so a change is not its own excuse, but a shock is.
+    The step at the split is left out, so a change is not its own excuse, but a shock is: its
+    other step is beside the split, and in the shortest windows counts in full.
     """
     xp, rows = namespace(steps), max(reach - 1, 1)
     sums = running_sums(xp.concat([steps[1:2], steps, steps[-2:-1]]))
-    inside = (sums[splits + 1 + rows] - sums[splits - rows] - steps[splits - 1]) / (2 * rows)
+    before, after = sums[splits] - sums[splits - rows], sums[splits + 1 + rows] - sums[splits + 1]
+    inside = xp.maximum(before, after) if rows == 1 else (before + after) / (2 * rows)
     # A few large changes must not make their surroundings loud.
     padded = pad(steps, 1, 1, value=math.inf)
     calm = xp.minimum(steps, 2 * xp.minimum(padded[2:], padded[:-2]))
     wide = local_means(calm[:, None], max(_SURROUNDINGS, reach))[0][splits - 1, 0]
-    chance = 1 + _CHANCE * math.sqrt(3 / (dimension * 2 * rows))
+    chance = 1 + _CHANCE * math.sqrt(3 / (dimension * (2 * rows - 1)))
     return between(wide, inside / chance, inside * chance)
 
 
