@@ -1,9 +1,10 @@
-"""The public data sets that some scripts read. They are not distributed with the library."""
+"""The public data sets that some scripts and tests read. They are not distributed here."""
 
 import argparse
+import os
 from pathlib import Path
 
-#: What each file holds, under one row of headings, and where it is published.
+#: What each file holds, and where it is published.
 FILES = {
     "sp500_2007_2011_adjclose.csv.gz": (
         "a date and the adjusted close of each stock, for the trading days of 2007 to 2011, "
@@ -16,6 +17,14 @@ FILES = {
         "the year, output, labour and capital of the US from 1929 to 1967, "
         "from the GitHub repository rwoldford/Quail"
     ),
+    "benchmark_history.csv": "TigerBeetle's throughput, from the tests of Apache Otava",
+    "plantation_ndvi.csv": "the greenness of a pine plantation, from the R package bfast",
+    "worldbank_gdp_growth_raw.csv": "GDP growth from the World Bank's WDI, as downloaded",
+    "covid_confirmed_raw.csv.gz": "confirmed cases to July 2020 from JHU CSSE, as downloaded",
+    "us_county_unemployment_annual.csv": "yearly rates from 2000 to 2019, from the USDA's ERS",
+    "us_employment_unadjusted.csv.gz": "US jobs by industry, from the R package fpp3",
+    "chicago_rail_riders.csv.gz": "daily entries by station, from the R package modeldata",
+    "acgh_bladder.csv": "copy numbers in bladder tumours, from the R package ecp",
 }
 
 
@@ -23,7 +32,7 @@ def add_data_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data",
         type=Path,
-        default=Path("data"),
+        default=Path(os.environ.get("CPBACKEND_DATA", "data")),
         metavar="FOLDER",
         help="where the public data sets are (%(default)s)",
     )

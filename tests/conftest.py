@@ -15,7 +15,7 @@ os.environ.setdefault(
 )
 
 DEVICE_TESTS = Path(__file__).parent / "devices"
-SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+SHARED_DATA = Path(os.environ.get("CPBACKEND_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def pytest_addoption(parser):
@@ -77,5 +77,5 @@ def rng():
 def shared_data():
     """The folder of large public data sets, which is not part of the project."""
     if not SHARED_DATA.is_dir():
-        pytest.skip("the data sets in ../shared/data are absent")
+        pytest.skip("the public data sets are absent; CPBACKEND_DATA names their folder")
     return SHARED_DATA
