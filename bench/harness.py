@@ -5,8 +5,8 @@ import os
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from statistics import median
 from importlib.util import find_spec
+from statistics import median
 from typing import Any
 from unittest import mock
 

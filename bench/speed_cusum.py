@@ -5,11 +5,15 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import cpbackend as cpb
 from bench.harness import options, peak_bytes, portable, print_table, race, verdict
+from cpbackend.backend import engine
+from cpbackend.backend.engines import numpy_sums
+from cpbackend.backend.engines.portable import Engine
 
 N, D = 100, 500_000
 HAS_NUMBA = importlib.util.find_spec("numba") is not None
@@ -52,6 +56,22 @@ def long_reads(Y: np.ndarray, rounds: int) -> Iterator[Row]:
     seconds = race(runners | {"cusum": partial(cpb.cusum, long)}, rounds=rounds)
     for name, taken in seconds.items():
         yield against(name, taken, seconds["Y.sum()"], 10 if name == "cusum" else None)
+
+
+def plans(Y: np.ndarray, rounds: int) -> Iterator[Row]:
+    """Why each way to the CUSUM's norms exists: its time, and that of the next in line."""
+
+    def without(name: str, value: Any, X: np.ndarray) -> None:
+        with mock.patch.object(numpy_sums, name, value):
+            portable(cpb.cusum, X)
+
+    for X in (Y, Y.reshape(-1, 4)[: 10**6]):
+        runners = {"Numba": partial(cpb.cusum, X), "NumPy": partial(portable, cpb.cusum, X)}
+        if X is Y:
+            runners["NumPy, in tiles"] = partial(without, "_suits_rows", lambda _: False, X)
+        runners["portable"] = partial(Engine.bridge_norms, engine(X), X, False)
+        for name, taken in race(runners, rounds=rounds).items():
+            yield f"{len(X):,} x {X.shape[1]:,}", name, 1e3 * taken
 
 
 def products(Y: np.ndarray, rounds: int) -> Iterator[Row]:
@@ -128,6 +148,7 @@ def main() -> None:
     shape, goal = f"{N} x {D:,}, float64", ("target", "verdict")
     print_table(f"Reads of the data: {shape}", ("", "ms", "reads", *goal), reads(Y, rounds))
     print_table("The same at 1,000,000 x 4", ("", "ms", "reads", *goal), long_reads(Y, rounds))
+    print_table("The plans for the norms", ("shape", "plan", "ms"), plans(Y, few))
     print_table(f"Matrix products: {shape}", ("", "ms", "products", *goal), products(Y, rounds))
     print_table(f"Extra memory: {shape}", ("", "MB", "of the input", *goal), memory(Y))
     print_table(

@@ -57,7 +57,9 @@ def single() -> Iterator[list[Any]]:
 
 def separate() -> Iterator[list[Any]]:
     rng = np.random.default_rng(0)
-    Y = rng.normal(size=(200, 2000)) + 2.0 * (np.arange(200)[:, None] >= rng.integers(20, 380, 2000))
+    Y = rng.normal(size=(200, 2000)) + 2.0 * (
+        np.arange(200)[:, None] >= rng.integers(20, 380, 2000)
+    )
     run, loop = partial(cpb.detect_each, Y), lambda: [pelt(y) for y in Y.T]
     yield row("detect_each, 200 x 2,000", run, "ruptures", loop, 5, rounds=1)
     run = partial(cpb.detect_each, Y, trend=False, season=False)

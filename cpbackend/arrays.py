@@ -8,7 +8,7 @@ from cpbackend.backend import Array, is_traced, map_columns, namespace, to_numpy
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, require_memory
 from cpbackend.inputs.gate import Panel, as_panel
-from cpbackend.inputs.weighting import Weights, is_auto, noise_source, resolve_weights
+from cpbackend.inputs.weighting import Weights, is_auto, noise_source, resolve_weights, weighted
 from cpbackend.stats.covariance import banded, sample_covariance
 from cpbackend.stats.cusum import centred_sums, squared_sums
 from cpbackend.stats.summary import Summary, gram_summary
@@ -42,8 +42,7 @@ def cusum(Y: Any, *, weights: Weights = "standard") -> Array:
     """
     panel = as_panel(Y, needs="summary")
     source = noise_source(panel) if is_auto(weights) else panel.values
-    w = resolve_weights(weights, panel, source).weights
-    statistic = panel.output(w**2 * squared_sums(source))
+    statistic = panel.output(weighted(squared_sums(source), weights, panel, source))
     panel.check_squares(statistic)
     return statistic
 

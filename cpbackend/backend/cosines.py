@@ -7,6 +7,7 @@ import numpy as np
 
 from cpbackend.backend.basics import arange, namespace, pad
 from cpbackend.backend.lanes import Lanes
+from cpbackend.backend.threads import threads_for
 from cpbackend.backend.types import Array
 
 
@@ -15,9 +16,10 @@ def to_cosines(values: Array) -> Array:
     if isinstance(values, np.ndarray):
         from scipy.fft import dct
 
+        workers = threads_for(values)
         if values.flags.f_contiguous:  # SciPy's result is by rows, whatever it is given
-            return dct(values.T, norm="ortho").T[1:]
-        return dct(values, axis=0, norm="ortho")[1:]
+            return dct(values.T, norm="ortho", workers=workers).T[1:]
+        return dct(values, axis=0, norm="ortho", workers=workers)[1:]
     if isinstance(values, Lanes):
         return _in_each_lane(to_cosines, values)
     xp, n = namespace(values), values.shape[0]

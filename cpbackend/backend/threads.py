@@ -41,6 +41,11 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
+def threads_for(table: Any) -> int:
+    """`thread_count` for work on a NumPy array that is large enough to repay it; else one."""
+    return thread_count() if isinstance(table, np.ndarray) and table.size >= _WORTH_A_THREAD else 1
+
+
 def map_runs(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
     """Cut ``items`` into one run for each thread and return ``work(run)`` for each, in order."""
     count = min(thread_count(), len(items))
@@ -52,8 +57,8 @@ def map_runs(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
 
 
 def side_by_side(table: Any, first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
-    """Two independent pieces of work on ``table``; at once, if it is NumPy's and that repays."""
-    if not (isinstance(table, np.ndarray) and table.size >= _WORTH_A_THREAD and thread_count() > 1):
+    """Two independent pieces of work on ``table``; at once, if that repays."""
+    if threads_for(table) == 1:
         return first(), second()
     one, other = map_ahead(operator.call, (first, second), 2)
     return cast(T, one), cast(R, other)

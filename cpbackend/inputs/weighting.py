@@ -21,14 +21,14 @@ from cpbackend.backend import (
 from cpbackend.inputs.arguments import choice
 from cpbackend.inputs.gate import Panel, as_floating
 from cpbackend.stats.noise import autocovariance
-from cpbackend.stats.schemes import standard_weights, stationary_weights
+from cpbackend.stats.schemes import standard_weights, stationary_weights, white_variance
 from cpbackend.stats.summary import Summary, gram_summary, prefers_gram
 
 Weights: TypeAlias = Literal["simple", "standard", "auto"] | Array
 
 #: Past this many time points, a pass for the noise and one for the CUSUM cost less than one for
-#: the Gram matrix.
-_GRAM_ROWS = 2000
+#: the Gram matrix: on NumPy, and elsewhere, where a pass is dear or a product cheap.
+_NUMPY_GRAM_ROWS, _GRAM_ROWS = 400, 2000
 
 
 class Weighting(NamedTuple):
@@ -52,7 +52,8 @@ def is_auto(weights: Weights) -> bool:
 
 def noise_source(panel: Panel) -> Array | ColumnSource | Summary:
     """The panel, or its summary where that is the faster way to both its noise and its CUSUM."""
-    if prefers_gram(panel.values) and panel.n <= _GRAM_ROWS:
+    most = _NUMPY_GRAM_ROWS if isinstance(panel.values, np.ndarray) else _GRAM_ROWS
+    if prefers_gram(panel.values) and panel.n <= most:
         return gram_summary(panel.values)
     return panel.values
 
@@ -70,6 +71,13 @@ def resolve_weights(weights: Weights, panel: Panel, source: Any = None) -> Weigh
     else:
         weights = standard_weights(panel.n, wide)
     return Weighting(weights, zeros(panel.batch, wide, namespace(wide).bool))
+
+
+def weighted(squares: Array, weights: Weights, panel: Panel, source: Any) -> Array:
+    """``squares`` times the squared weights. Roots of the standard ones would double the time."""
+    if isinstance(weights, str) and weights == "standard":
+        return squares / white_variance(panel.n, squares)
+    return resolve_weights(weights, panel, source).weights ** 2 * squares
 
 
 def given_weights(weights: Any, panel: Panel, wide: Array) -> Array:

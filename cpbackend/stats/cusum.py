@@ -45,7 +45,7 @@ def summed_blocks(gram: Array) -> Array:
     """``sum(gram[:i, :i])`` for ``i = 1, ..., n - 1``, of a symmetric, double-centred matrix.
 
     Of a Gram matrix these are the CUSUM's squared norms, and of a covariance their expectation.
-    It is the only way from a `Summary`, and spares a second pass to whoever has made one: GRAM
+    It is the only way from a `Summary`, and spares a second pass to whoever has made one.
     """
     xp, n = namespace(gram), gram.shape[-1]
     diagonal = xp.linalg.diagonal(gram)

@@ -12,7 +12,7 @@ _LONG = 2**12
 
 def white_variance(n: int, beside: Array) -> Array:
     """``(i / n) (1 - i / n)`` for ``i = 1, ..., n - 1``, which is V² for white noise (2.9)."""
-    return _white_at(arange(1, n, beside, beside.dtype), n)
+    return tabulated(lambda i: _white_at(i, n), 1, n, beside)
 
 
 def standard_weights(n: int, beside: Array) -> Array:

@@ -1,7 +1,9 @@
 """Running sums along time on NumPy, whose own `cumsum` does not vectorise.
 
-`bridge_norms` here takes two steps, `offset_totals` and `walk`, in stretches of rows that stay in
-the cache. MEASURED
+The CUSUM's norms have three plans here, which ``bench.speed_cusum`` times. A wide panel goes by
+rows if its level allows, in half the time of the portable code. Otherwise it is cut into tiles,
+which also serve a batch, and sum a long float32 panel in float64. A long panel takes
+`offset_totals` and then `walk`, in stretches of rows that threads share, again in half the time.
 """
 
 from collections.abc import Iterator
@@ -142,7 +144,7 @@ def _suits_rows(block: np.ndarray) -> bool:
 def _norms_by_rows(block: np.ndarray) -> np.ndarray:
     """For a wide block with a harmless level, in two reads and with no copy.
 
-    BYROWS
+    Tiles take about half as long again.
     """
     n = len(block)
     mean = np.full(n, 1 / n, dtype=block.dtype) @ block

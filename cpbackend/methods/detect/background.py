@@ -29,7 +29,14 @@ from cpbackend.methods.detect.drifting.pursuit import narrowed, pursue
 from cpbackend.methods.detect.drifting.ratios import kurtosis_of, unrest_of
 from cpbackend.methods.detect.drifting.summing_up import verdict_of
 from cpbackend.methods.detect.flat.search import flat_verdict, slot_count
-from cpbackend.methods.detect.scores import Description, described, score_of, trusted, with_steps
+from cpbackend.methods.detect.scores import (
+    Description,
+    Score,
+    described,
+    score_of,
+    trusted,
+    with_steps,
+)
 from cpbackend.methods.detect.shocks import shocks
 from cpbackend.methods.detect.tails import chance_gain
 from cpbackend.methods.detect.verdict import Verdict
@@ -87,8 +94,9 @@ def answer(
     xp, channels = namespace(needed), split_channels(reduced)
     n, is_shock = channels.n, shocks(channels, reduced.gross)
 
-    def unchanged() -> tuple[Problem, Solved]:
-        return _without_shocks(gls.posed(channels, season, ticks), is_shock)
+    def unchanged() -> tuple[Problem, Solved, Array, Score]:
+        problem, fit = _without_shocks(gls.posed(channels, season, ticks), is_shock)
+        return problem, fit, kurtosis_of(problem, fit), score_of(problem, fit)
 
     def searched(problem: Problem, empty: Solved) -> tuple[Verdict, Problem, Solved]:
         problem, start = narrowed(problem, empty, needed)
@@ -102,21 +110,17 @@ def answer(
         )
 
     if trend:
-        verdict, problem, fit = searched(*unchanged())
+        verdict, problem, fit = searched(*unchanged()[:2])
         always = needed > -xp.inf
         return Answer(verdict, described(problem, fit), always, always, is_shock)
     if season.lag:
-        drifting, bare = unchanged()
+        drifting, bare, kurtosis, smooth = unchanged()
         level = gls.without_trend(drifting)
         steps = searched(level, gls.first_fit(level, bare.changes))[0]
     else:
         stepped = partial(flat_verdict, channels, needed, min_size=min_size)
-        (drifting, bare), steps = side_by_side(channels.values, unchanged, stepped)
-    (flat, description, sloped, bend), (kurtosis, smooth) = side_by_side(
-        channels.values,
-        lambda: with_steps(drifting, steps.points, shape_count(n, needed)),
-        lambda: (kurtosis_of(drifting, bare), score_of(drifting, bare)),
-    )
+        (drifting, bare, kurtosis, smooth), steps = side_by_side(channels.sums, unchanged, stepped)
+    flat, description, sloped, bend = with_steps(drifting, steps.points, shape_count(n, needed))
 
     def charge(dimension: Array, tests: Array) -> Array:
         return chance_gain(

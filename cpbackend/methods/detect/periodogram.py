@@ -17,7 +17,8 @@ _SUREST = 3
 _SIDEBANDS = 3
 #: A guard for time: the highest peaks, among which the most surprising is sought.
 _PEAKS = 200
-#: A guard for time: of more steps than this, up to 3% are left out to suit the Fourier transform.
+#: A guard for time: of more steps than this, a few are left out to suit the Fourier transform,
+#: which for one series is taken in float32.
 _LONG = 2**16
 
 
@@ -96,8 +97,8 @@ def _periodogram(steps: np.ndarray) -> np.ndarray:
 
     n = steps.shape[1]
     if steps.shape[2] == 1:
-        waves = fft.rfft(steps[..., 0], n * FINE)
-        return waves.real**2 + waves.imag**2
+        waves = fft.rfft(steps[..., 0].astype(np.float32 if n > _LONG else float), n * FINE)
+        return np.square(np.abs(waves), dtype=float)
     size = fft.next_fast_len(2 * n, real=True)
     waves = fft.rfft(steps, size, axis=1)
     products = fft.irfft(np.vecdot(waves, waves).real, size)[:, :n]

@@ -15,6 +15,7 @@ from cpbackend.backend import (
     slots_in_use,
 )
 from cpbackend.backend.cosines import from_cosines, to_cosines
+from cpbackend.backend.threads import side_by_side
 from cpbackend.methods.detect import fitted_constants as fitted
 from cpbackend.methods.detect.drifting import gls
 from cpbackend.methods.detect.drifting.gls import Problem, Shapes, Solved
@@ -113,15 +114,20 @@ def with_steps(problem: Problem, points: Array, most: int) -> Stepped:
     problem = replaced(problem, cosines=cosines)
     level = gls.without_trend(problem)
     fit = gls.first_fit(level, Shapes(points, points < 0))
-    sloped = gls.refitted(problem, fit.changes, fit.sizes)
 
-    def best_bend() -> Array:
+    def best_bend(sloped: Solved) -> Array:
         tried = trials(problem, sloped, ramps=())
         return xp.max(additions(problem, unrest_of(problem, sloped), tried)[1, :])
 
-    bend = cond(is_listed, best_bend, lambda: full((), -xp.inf, unlisted))
-    flat, description = score_of(level, fit, unlisted), described(level, fit)
-    return Stepped(flat, description, score_of(problem, sloped, unlisted), bend)
+    def with_trend() -> tuple[Score, Array]:
+        sloped = gls.refitted(problem, fit.changes, fit.sizes)
+        bend = cond(is_listed, lambda: best_bend(sloped), lambda: full((), -xp.inf, unlisted))
+        return score_of(problem, sloped, unlisted), bend
+
+    flat, sloped = side_by_side(
+        cosines, lambda: (score_of(level, fit, unlisted), described(level, fit)), with_trend
+    )
+    return Stepped(*flat, *sloped)
 
 
 def described(problem: Problem, fit: Solved) -> Description:

@@ -44,8 +44,8 @@ def shocks(channels: Channels, gross: Array) -> Array:
         return xp.any(is_far & (found > math.log(n / _LEVEL)), axis=1)
 
     ends = stands_out(steps[:: n - 2, :], steps, typical, 1.0)
-    # A row's distance from the mean of its neighbours has 3/4 of the variance of a step. A spike is the
-    # difference of two squares of that size.
+    # A row's distance from the mean of its neighbours has 3/4 of the variance of a step. A spike
+    # is the difference of two squares of that size.
     inner = stands_out(spikes, spikes, 0.75 * typical, math.sqrt(2))
     # Beside a step on a slope, values are far from their running median without being wild.
     shifts = returns[:-2, :] + returns[2:, :]
