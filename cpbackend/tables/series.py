@@ -103,7 +103,7 @@ def series_segments(result: Findings, panel: Panel, library: str | None) -> Any:
     starts, n, flat = opens[series, segments], result.n, trend.ravel()
     firsts = series * n + starts
     lengths = np.diff(firsts, append=flat.size)
-    columns: dict[str, Any] = {"series": _name_column(result, series), "segment": segments}
+    columns: dict[str, Any] = {"series": _name_column(result, series.tolist()), "segment": segments}
     sizes = {
         "level": np.add.reduceat(flat, firsts, dtype=float) / lengths,
         "slope": (flat[firsts + lengths - 1] - flat[firsts]) / np.maximum(lengths - 1, 1),
