@@ -17,7 +17,8 @@ from cpbackend.methods.locate.locate import locate
 from cpbackend.methods.regression.regression import regression_breaks, regression_cusum_test
 from cpbackend.methods.sbs.sbs import sbs, sbs_mvts
 from cpbackend.methods.segment.segment import segment
-from cpbackend.result import Segmentation, Segmentations
+from cpbackend.result import Segmentation
+from cpbackend.segmentations import Segmentations
 from cpbackend.stats.summary import Summary
 from cpbackend.streaming import stream
 

@@ -54,7 +54,9 @@ def panel_cusums(Y: Any, *, weights: Weights = "standard") -> Array:
     Parameters
     ----------
     Y : array_like, shape (..., n, d) or (n,)
+        Rows are time and columns are panels.
     weights : {"standard", "simple", "auto"} or array of shape (n - 1,)
+        As in `cusum`.
 
     Returns
     -------
@@ -147,6 +149,7 @@ def summarize(Y: Any) -> Summary:
     Parameters
     ----------
     Y : array_like, shape (..., n, d) or (n,)
+        Rows are time and columns are panels.
 
     Examples
     --------

@@ -31,6 +31,11 @@ __all__ = ["convex", "estimate", "exact", "power", "simple", "standard"]
 def simple(n: int) -> np.ndarray:
     """Equal weights, which favour changes near the middle.
 
+    Parameters
+    ----------
+    n : int
+        The number of time points. There are n - 1 weights.
+
     Examples
     --------
     >>> import cpbackend as cpb
@@ -43,6 +48,11 @@ def simple(n: int) -> np.ndarray:
 def standard(n: int) -> np.ndarray:
     """``((i / n) (1 - i / n)) ** -0.5``: least squares, and exact for white noise.
 
+    Parameters
+    ----------
+    n : int
+        The number of time points. There are n - 1 weights.
+
     Examples
     --------
     >>> import cpbackend as cpb
@@ -54,6 +64,13 @@ def standard(n: int) -> np.ndarray:
 
 def power(n: int, gamma: float) -> np.ndarray:
     """``((i / n) (1 - i / n)) ** -gamma``, from simple at 0 to standard at 1/2 (equation 2.6).
+
+    Parameters
+    ----------
+    n : int
+        The number of time points. There are n - 1 weights.
+    gamma : float
+        From 0 to 1/2. A larger one gives places near the ends more weight.
 
     Examples
     --------
@@ -111,6 +128,7 @@ def estimate(Y: Any, *, bandwidth: int | None = None) -> Array:
     Parameters
     ----------
     Y : array_like, shape (..., n, d) or (n,)
+        Rows are time and columns are panels.
     bandwidth : int, optional
         The largest lag with dependence. By default it is chosen from the data.
 

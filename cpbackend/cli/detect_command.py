@@ -30,7 +30,8 @@ from cpbackend.cli.terminal import UsageError, flag, say
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.io.source import Report, counted
 from cpbackend.movers import with_movers
-from cpbackend.result import MAX_CHARTS, Segmentation
+from cpbackend.result import Segmentation
+from cpbackend.segmentations import MAX_CHARTS
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _NOT_CONVERGED = 3

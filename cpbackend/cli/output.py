@@ -12,7 +12,8 @@ import numpy as np
 from cpbackend.backend import to_numpy
 from cpbackend.cli.terminal import with_flags
 from cpbackend.io.source import counted
-from cpbackend.result import Segmentation, Segmentations
+from cpbackend.result import Segmentation
+from cpbackend.segmentations import Segmentations
 from cpbackend.tables import (
     aligned,
     background_lines,

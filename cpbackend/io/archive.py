@@ -21,7 +21,8 @@ from cpbackend.findings import Background, Changes, Flag
 from cpbackend.inputs.labelled import Labels
 from cpbackend.io.atomic import replacing
 from cpbackend.io.label_codec import decoded, encoded
-from cpbackend.result import Segmentation, Segmentations
+from cpbackend.result import Segmentation
+from cpbackend.segmentations import Segmentations
 from cpbackend.stats.summary import Levels, Summary
 
 #: The latest version of these files. Version 0 had only pickles, and 2 added `Segmentations`. A

@@ -84,8 +84,11 @@ def read_panel(
     repeats : {"error", "mean", "sum", "first", "last"}
         How to combine the values of a time that is repeated.
     encoding, delimiter : str, optional
+        The text's encoding, such as "cp1251", and the character between its fields.
     decimal : {".", ","}, optional
+        The decimal mark, where the numbers leave doubt.
     date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, where the dates leave doubt.
     na : str or list of str, optional
         Further spellings of "missing", such as ``"-999"``.
     header : bool, optional

@@ -26,7 +26,8 @@ from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.batches import in_slots
 from cpbackend.methods.detect.detect import evidence_needed, posed, solved
 from cpbackend.methods.detect.passes import MIN_ROWS, Options
-from cpbackend.result import Segmentation, Segmentations
+from cpbackend.result import Segmentation
+from cpbackend.segmentations import Segmentations
 
 #: For each value, a copy, and two copies of a result that holds a statistic and three spectra.
 _FLOATS_HELD = 9
