@@ -1,6 +1,6 @@
 """One pass over the columns, which keeps all that the search needs of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cpbackend.backend import (
     Array,
@@ -17,6 +17,7 @@ from cpbackend.methods.detect.screening import (
     Screen,
     Tally,
     fused_kernels,
+    is_plain,
     merged,
     screen_for,
     screened,
@@ -47,8 +48,10 @@ def digest(
     Gaps are filled from the ``model``, if there is one.
     """
     n, wide, screen = season.waves.shape[0], prefers_gram(Y), screen_for(Y, gaps=gaps)
+    is_lean = is_plain(rows, season, gaps) and fused_kernels(Y)
+    kernel = _reduced if is_lean else _reduced_with_scratch
     (tally, gram), columns = sweep(
-        _reduced, Y, rows, season, model, merge=_merge, screen=screen, wide=wide
+        kernel, Y, rows, season, model, merge=_merge, screen=screen, wide=wide
     )
     xp = namespace(tally.counts)
     eps = float(xp.finfo(tally.suspects.dtype).eps)
@@ -86,7 +89,6 @@ def _factor(gram: Array) -> Array:
     return values - xp.mean(values, axis=-2, keepdims=True)
 
 
-@needs_scratch(copies=12)
 def _reduced(
     block: Array,
     rows: Array | None,
@@ -99,6 +101,12 @@ def _reduced(
     """The tally with the Gram matrix of the steps of a wide panel, or else with the columns."""
     tally, out = screened(block, rows, season, model, screen, differenced=wide)
     return ((tally, widen(out @ out.mT)), None) if wide else ((tally, None), out)
+
+
+@needs_scratch(copies=12)
+def _reduced_with_scratch(block: Array, *args: Any, **options: Any) -> Any:
+    """In narrower blocks, for all code but the CUDA kernels, which make no copies."""
+    return _reduced(block, *args, **options)
 
 
 def _merge(a: tuple[Tally, Array], b: tuple[Tally, Array]) -> tuple[Tally, Array]:

@@ -100,8 +100,8 @@ def detect_each(
     beside = panel.prototype
     if panel.batch or is_traced(beside):
         raise ValueError(
-            "detect_each takes one panel of shape (n, d), outside jit and vmap. For a batch or a "
-            "trace, call detect on an array of shape (..., d, n, 1)."
+            "detect_each takes one panel of shape (n, d) that is not traced by JAX. For a batch or "
+            "a trace, call detect on an array of shape (..., d, n, 1)."
         )
     with working_beside(None):
         panel = _on_host(panel)

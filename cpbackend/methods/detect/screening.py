@@ -68,6 +68,11 @@ def fused_kernels(Y: Array | ColumnSource) -> ModuleType | None:
     return kernels if kernels and kernels.suits(Y.shape) else None
 
 
+def is_plain(rows: Array | None, season: Season, gaps: bool) -> bool:
+    """Whether the series are whole and without a season, as `fused_kernels` need them."""
+    return rows is None and not (gaps or season.lag)
+
+
 def screened(
     block: Array,
     rows: Array | None,
@@ -82,8 +87,8 @@ def screened(
     Gaps are filled from the ``model``, if there is one.
     """
     xp, (gaps, followed, fused) = namespace(block), screen
-    is_plain = rows is None and not (gaps or season.lag)
-    if fused and is_plain and (kernels := kernel_choice.for_cuda("cleaning", block)):
+    is_fused = fused and is_plain(rows, season, gaps)
+    if is_fused and (kernels := kernel_choice.for_cuda("cleaning", block)):
         return _by_cuda(kernels, block, followed, differenced)
     block = block if rows is None else xp.take(block, rows, axis=0)
     kernels = kernel_choice.for_cleaning("screening", block, fused)
