@@ -121,7 +121,7 @@ class NumpyEngine(Engine):
 def _norms_cut_in_time(steps: ModuleType, Y: np.ndarray) -> np.ndarray:
     """`bridge_norms` of a long panel. Once their totals are known, its pieces are independent."""
     n, d = Y.shape
-    pieces, norms = _cuts(n, max(1, _PIECE // d)), np.zeros(n)
+    pieces, norms = _cuts(n, max(1, _PIECE // d)), np.empty(n)
     runs = map_runs(lambda some: [steps.offset_totals(Y, cut) for cut in some], pieces)
     totals = np.concat(runs)
     mean = totals.sum(axis=0) / n

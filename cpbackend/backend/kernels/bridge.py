@@ -44,6 +44,7 @@ def offset_totals(Y: np.ndarray, rows: slice) -> np.ndarray:
 def walk(
     Y: np.ndarray, rows: slice, mean: np.ndarray, running: np.ndarray, norms: np.ndarray
 ) -> None:
+    norms[rows] = 0  # fresh pages of zeros would each fault twice, on reading and on writing
     _walk(*_flat(Y), rows.start, rows.stop, mean, running, norms)
 
 
