@@ -94,8 +94,11 @@ def answer(
     xp, channels = namespace(needed), split_channels(reduced)
     n, is_shock = channels.n, shocks(channels, reduced.gross)
 
+    def bare_fit() -> tuple[Problem, Solved]:
+        return _without_shocks(gls.posed(channels, season, ticks), is_shock)
+
     def unchanged() -> tuple[Problem, Solved, Array, Score]:
-        problem, fit = _without_shocks(gls.posed(channels, season, ticks), is_shock)
+        problem, fit = bare_fit()
         return problem, fit, kurtosis_of(problem, fit), score_of(problem, fit)
 
     def searched(problem: Problem, empty: Solved) -> tuple[Verdict, Problem, Solved]:
@@ -110,7 +113,7 @@ def answer(
         )
 
     if trend:
-        verdict, problem, fit = searched(*unchanged()[:2])
+        verdict, problem, fit = searched(*bare_fit())
         always = needed > -xp.inf
         return Answer(verdict, described(problem, fit), always, always, is_shock)
     if season.lag:

@@ -82,7 +82,9 @@ class Solved(NamedTuple):
 
 def posed(channels: Channels, season: Season, ticks: Array) -> Problem:
     xp = namespace(ticks)
-    allowed = parts(season, channels.dimension[0] if channels.bulk_width > 1 else 1.0)
+    # A constant lets a batch of single series share one table.
+    dimension = channels.dimension[0] if channels.bulk_width > 1 else full((), 1.0, ticks)
+    allowed = parts(season, dimension)
     bands = banded(allowed) / banded(xp.ones_like(allowed[:, :1]))
     cosines = to_cosines(season.removed(channels.values))
     return Problem(channels, season, ticks, cosines, allowed, bands, 0 * ticks[0], trend=True)

@@ -20,7 +20,7 @@ _DISCERNING = 50
 _BANDS = 32
 
 
-def parts(season: Season, dimension: Array | float) -> Array:
+def parts(season: Season, dimension: Array) -> Array:
     """The spectra that the background of so many series is made of: ``(n - 1, J)``."""
     xp = namespace(season.kept)
     q = step_gain(frequencies(season.kept.shape[0] + 1, season.kept))
@@ -30,7 +30,7 @@ def parts(season: Season, dimension: Array | float) -> Array:
 
     short = [xp.ones_like(q), q, 4 - q, ar(-0.7), ar(0.5), ar(0.8)]  # the first three span MA(1)
     # Means of a walk over periods are that walk less white noise, which the first part can restore.
-    walk = 1 / q - xp.maximum(1 - _DISCERNING / (dimension + 0 * q), 0.0) / 4
+    walk = 1 / q - xp.maximum(1 - _DISCERNING / dimension, 0.0) / 4
     wandering = [ar(0.95), walk, ar(_PERSISTENCE) / q, 1 / q**2]
     return xp.stack([*short, *xp.unstack(season.peaks, axis=1), *wandering]).mT
 
