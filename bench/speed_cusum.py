@@ -116,6 +116,18 @@ def layouts(Y: np.ndarray, rounds: int) -> Iterator[Row]:
         yield name, *each.values(), max(each[key] / base[key] for key in ("plain", "locate"))
 
 
+def scaling(Y: np.ndarray, rounds: int) -> Iterator[Row]:
+    tenth = np.ascontiguousarray(Y[:, : Y.shape[1] // 10])
+    for function in (cpb.cusum, cpb.covariance, cpb.locate):
+        runners = {
+            "tenth": partial(portable, function, tenth),
+            "all": partial(portable, function, Y),
+        }
+        seconds = race(runners, rounds=rounds)
+        ratio = seconds["all"] / seconds["tenth"]
+        yield function.__name__, 1e3 * seconds["tenth"], ratio, "at most 13", verdict(ratio <= 13)
+
+
 def per_call(function: Callable[..., Any], problems: np.ndarray) -> float:
     """Seconds for each problem in a Python loop; the best of three loops."""
     times = []
@@ -155,6 +167,11 @@ def main() -> None:
         "Layouts, in nanoseconds for each value",
         ("", "Y.sum()", "cusum, NumPy", "cusum, default", "locate", "worst against C order"),
         layouts(Y, few),
+    )
+    print_table(
+        "Ten times the data, without Numba",
+        ("", f"ms at d = {D // 10:,}", f"times longer at d = {D:,}", *goal),
+        scaling(Y, few),
     )
     print_table(
         "Small problems: 100 x 50, alone and in a batch of 10,000",

@@ -24,8 +24,8 @@ print(time.perf_counter() - start)
 """
 
 
-def panel(n: int, d: int) -> np.ndarray:
-    jumps = np.random.default_rng(0).normal(scale=0.3 if d > 1 else 2, size=(3, d))
+def panel(n: int, d: int, jump: float = 0.3) -> np.ndarray:
+    jumps = np.random.default_rng(0).normal(scale=jump if d > 1 else 2, size=(3, d))
     return cpb.simulate.panel(n, d, [n // 5, n // 2, 4 * n // 5], jumps=jumps)
 
 

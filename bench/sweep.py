@@ -18,6 +18,7 @@ import numpy as np
 
 import cpbackend as cpb
 from bench.harness import print_table
+from bench.speed_detect import panel
 
 MODES = {
     "fast": {},
@@ -61,11 +62,6 @@ def shapes(size: int) -> list[tuple[int, int]]:
     return [(n, max(1, size // n)) for n in rows]
 
 
-def panel(n: int, d: int) -> np.ndarray:
-    jumps = np.random.default_rng(0).normal(scale=0.5 if d > 1 else 2, size=(3, d))
-    return cpb.simulate.panel(n, d, [n // 5, n // 2, 4 * n // 5], jumps=jumps)
-
-
 def time_one(name: str, mode: str, path: str) -> None:
     """Print the nanoseconds for each value in each call, the first of which also compiles."""
     run, _, share = ESTIMATORS[name]
@@ -99,7 +95,7 @@ def least_time(name: str, mode: str, path: Path, limit: float) -> float:
 def measured(args: argparse.Namespace, results: Results) -> Iterator[list[Any]]:
     with tempfile.TemporaryDirectory() as folder:
         for n, d in shapes(args.size):
-            np.save(path := Path(folder, "panel.npy"), panel(n, d))
+            np.save(path := Path(folder, "panel.npy"), panel(n, d, jump=0.5))
             for name in (name for name in args.only if ESTIMATORS[name].suits(n, d)):
                 each = {mode: least_time(name, mode, path, args.limit) for mode in args.modes}
                 results |= {(name, mode, n): value for mode, value in each.items()}
