@@ -9,7 +9,7 @@ import pytest
 
 import cpbackend as cpb
 from tests.released import interface
-from tests.released.record import contents, panel
+from tests.released.record import contents, panel, wandering
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("v*"))
 STORED = sorted(p for r in RELEASES for kind in ("*.pickle", "*.npz") for p in r.glob(kind))
@@ -114,8 +114,20 @@ def test_stored_objects_still_work(release):
     assert result.plot(data).axes
 
 
+@pytest.mark.parametrize(
+    "path",
+    [path for path in STORED if path.with_suffix(".npy").exists()],
+    ids=lambda path: f"{path.parent.name}/{path.name}",
+)
+def test_stored_results_give_nearly_the_same_fit(path):
+    stored = cpb.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    errors = stored.fitted(wandering()) - np.load(path.with_suffix(".npy"))
+    assert errors.std(axis=0).max() < 0.35  # the noise has the standard deviation 1
+    assert stored.plot(wandering()).axes
+
+
 def test_pickles_from_elsewhere_open(shared_data):
-    for path in (shared_data.parent / "released").glob("*.pickle"):
+    for path in (shared_data.parent / "released").rglob("*.pickle"):
         stored = pickle.loads(path.read_bytes())
         assert isinstance(stored, cpb.Summary | cpb.Segmentation | cpb.LabelledPanel)
         assert contents(stored)

@@ -75,8 +75,9 @@ def outputs(folder):
     path.write_text("year,a,b,c\n" + "".join(rows))
     bench = "bench --backend numpy --workload cusum --n 20 --d 4 --repeats 1 --json"
     keys, columns = _keys(json.loads(_printed(bench.split())), "bench"), {}
-    for method, needed in METHODS.items():
-        command = ["detect", str(path), "-q", "--method", method, *needed.split()]
+    runs = {method: f"--method {method} {needed}" for method, needed in METHODS.items()}
+    for method, words in (runs | {"detect_each": "--each"}).items():
+        command = ["detect", str(path), "-q", *words.split()]
         keys |= _keys(json.loads(_printed([*command, "--json"])), method)
         columns[method] = _printed([*command, "--csv"]).splitlines()[0].split(",")
     return {"json": keys, "csv": columns}
@@ -85,7 +86,7 @@ def outputs(folder):
 def _parameters(member):
     if not callable(member) or (inspect.isclass(member) and issubclass(member, Exception)):
         return None
-    if member in (cpb.Segmentation, cpb.Summary):  # only the library makes these
+    if member in (cpb.Segmentation, cpb.Segmentations, cpb.Summary):  # only the library makes these
         return None
     return [
         [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]

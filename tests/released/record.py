@@ -23,6 +23,20 @@ def panel():
     return cpb.LabelledPanel(values, months, ["north", "south", "east"])
 
 
+def wandering():
+    """Four series over 144 months with a season, a walk, a step at 50, a bend at 100 and a gap."""
+    rng, rows = np.random.default_rng(0), np.arange(144)[:, None]
+    values = rng.normal(size=(144, 4)) + 0.5 * rng.normal(size=(144, 4)).cumsum(axis=0)
+    values += rng.normal(scale=3, size=(12, 4))[rows[:, 0] % 12]
+    values += (rows >= 50) * [12, -9, 0, 10] + np.maximum(rows - 99, 0) * [1, 0, -1.5, 1]
+    values[70:74, 1] = np.nan
+    return cpb.LabelledPanel(values, np.datetime64("2001-01") + np.arange(144), list("abcd"))
+
+
+#: The results whose fit is recorded too, as ``NAME.npy``. Each is of `wandering`.
+FITTED = ("wandering", "each")
+
+
 def objects():
     data = panel()
     values, ones = data.values, np.ones((48, 1))
@@ -32,6 +46,8 @@ def objects():
         "summary": cpb.summarize(data),
         "detect": cpb.detect(data),
         "batch": cpb.detect(np.stack([values, values[::-1]])),
+        "wandering": cpb.detect(wandering(), missing="skip"),
+        "each": cpb.detect_each(wandering(), missing="skip"),
         "locate": cpb.locate(data),
         "segment": cpb.segment(data, 2),
         "lasso": cpb.group_fused_lasso(data, n_changes=1),
@@ -71,6 +87,8 @@ def record(folder):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
         if hasattr(cpb, "save") and name != "panel":
             cpb.save(folder / f"{name}.npz", stored)
+    for name in FITTED:
+        np.save(folder / f"{name}.npy", made[name].fitted(wandering()))
     (folder / "contents.json").write_text("{\n" + _lines(contents(made)) + "\n}\n")
 
 
