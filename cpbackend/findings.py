@@ -65,6 +65,7 @@ class Changes:
     kinds: Array = None  #: `STEP` and `BEND`, added
     levels: Array = None
     slope_changes: Array = None
+    durations: Array = None  #: 0 in an unused slot
 
 
 @record
@@ -73,10 +74,11 @@ class Background:
 
     kind: Array  #: an index into `BACKGROUNDS`
     outliers: Array = None  #: a mask of the rows
-    #: The three rows of a `Spectrum`; None if the fit is each segment's mean.
+    #: Neither written nor read. Stored results have it, and must open whole.
     spectrum: Array = None
     #: The `Cycles` of each problem in turn, or of all.
     cycles: tuple[Cycles, ...] = static(default=((),))
+    turns: Array = None
 
 
 @record
@@ -192,6 +194,20 @@ class Findings:
     def kinds(self) -> list[Any] | None:
         """For each change, whether it is one of "level", of "slope" or of "both"."""
         return _named(KINDS, self._used(self._changes.kinds))
+
+    @property
+    def durations(self) -> Array:
+        """The rows that each change takes to settle, 1 if it is abrupt: ``(..., K)``."""
+        points, durations = self._changes.points, self._changes.durations
+        if durations is None and self.method in ("detect", "detect_each"):
+            with engine(points).scope(points):  # a stored result, whose changes are all abrupt
+                durations = namespace(points).astype(points > 0, points.dtype)
+        return self._used(durations)
+
+    @property
+    def turns(self) -> Array:
+        """The rows at which a wandering background changes course. They carry no p-value."""
+        return self._background and unshared(self._background.turns)
 
     @property
     def background(self) -> Any:
