@@ -2,7 +2,8 @@
 
 The member ``cpbackend`` holds JSON: the format's version, and the object as a tree of nodes
 ``{kind: content}`` whose leaves name the other members. A field that a file lacks gets its default,
-so a new field needs no new version.
+so later releases open it. Earlier ones would call a file with a new field damaged, so a file that
+holds one gets a new version.
 """
 
 import json
@@ -25,9 +26,10 @@ from cpbackend.result import Segmentation
 from cpbackend.segmentations import Segmentations
 from cpbackend.stats.summary import Levels, Summary
 
-#: The latest version of these files. Version 0 had only pickles, and 2 added `Segmentations`. A
-#: file gets the lowest version that holds it, so that earlier releases open what they can.
-FORMAT_VERSION = 2
+#: The latest version of these files. Version 0 had only pickles, 2 added `Segmentations`, and 3
+#: durations and turns. A file gets the lowest version that holds it, so that earlier releases open
+#: what they can.
+FORMAT_VERSION = 3
 
 _INDEX = "cpbackend"
 _RECORDS: dict[str, type] = {
@@ -76,13 +78,10 @@ def save(path: str | os.PathLike[str], result: Segmentation | Summary | Sequence
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the path first, then the result, not a {type(path).__name__}.")
     items = result if isinstance(result, tuple | list) else [result]
-    for item in items:
-        if not isinstance(item, Segmentation | Summary):
-            raise TypeError(f"save takes results and summaries, not a {type(item).__name__}.")
+    version = max(map(_version, items), default=1)
     if is_traced(result):
         raise TypeError("A traced result cannot be saved. Return it from the trace first.")
     members: dict[int, tuple[str, np.ndarray]] = {}
-    version = 2 if any(isinstance(item, Segmentations) for item in items) else 1
     index = json.dumps({"format": version, "content": _node(result, members)})
     arrays: dict[str, Any] = {_INDEX: np.frombuffer(index.encode(), np.uint8)}
     arrays.update(members.values())
@@ -129,6 +128,16 @@ def load(path: str | os.PathLike[str], *, backend: str = "numpy", device: Device
         f"{path} has format version {index['format']}, but this release reads up to version "
         f"{FORMAT_VERSION}. Upgrade cpbackend."
     )
+
+
+def _version(item: object) -> int:
+    if isinstance(item, Summary):
+        return 1
+    if not isinstance(item, Segmentation):
+        raise TypeError(f"save takes results and summaries, not a {type(item).__name__}.")
+    if item._changes.durations is not None or item.turns is not None:
+        return 3
+    return 2 if isinstance(item, Segmentations) else 1
 
 
 def _members(file: BinaryIO) -> dict[str, np.ndarray]:
