@@ -61,6 +61,12 @@ class Segmentation(Findings):
         The penalty of an iterative solver, its relative duality gap, and how it ended.
     coefficients, standard_errors : arrays, shape (..., K + 1, q)
         Each segment's regression.
+    durations : integer array, shape (..., K)
+        The rows that each change of `detect` takes to settle, 1 if it is abrupt. A gradual step is
+        one change of kind "level", dated by its onset.
+    turns : integer array, shape (at most 8,)
+        The rows at which the wandering background of `detect` takes a new course. They describe,
+        and carry no p-value. Empty on other backgrounds, and None in a batch or under a trace.
     path : tuple of Segmentation
         For an exact method, the best fit with 0, 1, ..., K changes.
     """

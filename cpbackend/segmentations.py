@@ -54,7 +54,7 @@ class Segmentations(Segmentation):
         return (by_series.name_of(self, j) for j in range(len(self)))
 
     def __getitem__(self, name: Any) -> Segmentation:
-        """One series' result, as `detect` gives it."""
+        """One series' result, as `detect` gives it but without ``turns``."""
         return self._one(by_series.column_of(self, name))
 
     def items(self) -> Iterator[tuple[Any, Segmentation]]:

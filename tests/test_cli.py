@@ -359,7 +359,7 @@ def test_the_background_is_printed_and_can_be_chosen(run, tmp_path):
     assert (found["background"], found["periods"], found["outliers"]) == ("trend", [12], [20])
     (change,) = found["changes"]
     assert [change["before"], change["after"]] == pytest.approx([24.5, 33.5], abs=0.5)
-    assert run("detect", path, "--csv").out.split()[0].endswith("kind,before,after,slope_change")
+    assert run("detect", path, "--csv").out.split()[0].endswith("after,slope_change,duration")
     flat = json.loads(run("detect", path, "--json", "--no-trend", "--season", "none").out)
     assert (flat["background"], flat["periods"]) == ("flat", [])
     assert "fits badly" in flat["notes"][0]

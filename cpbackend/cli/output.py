@@ -11,17 +11,18 @@ import numpy as np
 
 from cpbackend.backend import to_numpy
 from cpbackend.cli.terminal import with_flags
-from cpbackend.io.source import counted
 from cpbackend.result import Segmentation
 from cpbackend.segmentations import Segmentations
 from cpbackend.tables import (
     aligned,
     background_lines,
     change_columns,
+    count_text,
     label_texts,
     panel_text,
     printable,
     readable_columns,
+    turn_rows,
 )
 from cpbackend.tables.series import level_text, ranked_cells, ranked_columns, tally
 
@@ -36,9 +37,10 @@ def as_table(result: Segmentation, top: int) -> str:
     is_each = isinstance(result, Segmentations)
     cells = ranked_cells(result) if is_each else readable_columns(result, top)
     count = len(cells["change"])
-    lines = [f"{counted(count, 'change') if count else 'No change'} found by {result.method}."]
     if isinstance(result, Segmentations):
         lines = [f"{tally(result)}.", with_flags(level_text(result, result.alpha, result.fdr))]
+    else:
+        lines = [f"{count_text(result)} found by {result.method}."]
     if count:
         renamed = {"change": "rows before", "label": "new segment starts"}
         order = sorted(cells, key=lambda heading: (heading != "series", heading != "label"))
@@ -90,11 +92,13 @@ def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
         flagged = {flag: _plain_names(names) for flag, names in result.flagged.items()}
         document |= {"alpha": result.alpha, "fdr": result.fdr, "flagged": flagged}
     elif result.background is not None:
-        rows = to_numpy(result.outliers).tolist()
+        rows, turns = to_numpy(result.outliers).tolist(), turn_rows(result)
         document |= {"background": result.background, "periods": to_numpy(result.periods).tolist()}
         document |= {
             "outliers": rows,
             "outlier_labels": _plain_labels(result, list(map(result._time, rows))),
+            "turns": turns,
+            "turn_labels": _plain_labels(result, list(map(result._time, turns))),
         }
     if result.coefficients is not None:
         document["predictors"] = np.asarray(result.names).tolist()

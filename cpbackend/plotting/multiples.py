@@ -13,8 +13,9 @@ from cpbackend.plotting.overview import overview
 from cpbackend.plotting.page import framed
 from cpbackend.plotting.strips import draw_strip, strips_of
 from cpbackend.plotting.style import MUTED, SMALL, lettering, plain
-from cpbackend.plotting.timeline import label_time, mark_changes, row_texts
-from cpbackend.tables import printable, shortened
+from cpbackend.plotting.timeline import label_time, mark_changes, mark_durations, row_texts
+from cpbackend.plotting.wording import GRADUAL
+from cpbackend.tables import is_gradual, printable, shortened
 from cpbackend.tables.columns import name_of
 from cpbackend.tables.series import pvalue_text
 from cpbackend.tables.text import panel_text
@@ -41,7 +42,8 @@ def draw_multiples(
     """A chart for each result, which comes with its data and the strengths of its changes."""
     across = 1 if len(series) <= 3 else 2 if len(series) <= 8 else 3
     down = -(-len(series) // across)
-    figure = framed(figure, _ROW * down - 0.6, title, headline, [], byline, [_KEY, *notes])
+    key = _KEY + f"  {GRADUAL}" * any(is_gradual(result) for result, _, _ in series)
+    figure = framed(figure, _ROW * down - 0.6, title, headline, [], byline, [key, *notes])
     for index, (result, panel, strengths) in enumerate(series):
         axes = figure.add_subplot(down, across, index + 1)
         view, times = overview(result, panel, 1), result._times or panel.times
@@ -52,6 +54,7 @@ def draw_multiples(
         mark_changes(
             axes, result.changepoints, result.kinds, result.intervals, result.n, bold=False
         )
+        mark_durations(axes, result.changepoints, result.durations)
         label_time(axes, result.n, times, across)
         if index + across < len(series):
             axes.set_xlabel("")
@@ -68,8 +71,9 @@ def _caption(axes: Axes, name: str, finding: str) -> None:
 def _finding(result: Findings, strengths: np.ndarray, times: Labels | None) -> str:
     """The strongest change, or that there is none."""
     if not len(points := result.changepoints):
-        reason = next(filter(result.flags.get, SKIPS), None)
-        return f"not tested: {reason.replace('_', ' ')}" if reason else "no change"
+        if reason := next(filter(result.flags.get, SKIPS), None):
+            return f"not tested: {reason.replace('_', ' ')}"
+        return "wanders, with no sudden change" if result.background == "wandering" else "no change"
     best = int(strengths.argmax())
     when = "row " * (times is None) + row_texts(points[[best]], times)[0]
     more = f", and {len(points) - 1:,} more" * (len(points) > 1)

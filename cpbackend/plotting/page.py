@@ -25,8 +25,15 @@ from cpbackend.plotting.style import (
     name_axes,
     plain,
 )
-from cpbackend.plotting.timeline import label_changes, label_time, mark_changes, mark_shocks
-from cpbackend.tables import printable
+from cpbackend.plotting.timeline import (
+    label_changes,
+    label_time,
+    mark_changes,
+    mark_durations,
+    mark_shocks,
+    mark_turns,
+)
+from cpbackend.tables import printable, turn_rows
 
 #: Inches.
 _WIDTH, _STRIP, _HEADER, _HEADING, _LINE = 9.6, 0.9, 0.62, 0.26, 0.15
@@ -73,23 +80,28 @@ def draw(
         figure,
         sum(heights),
         title,
-        wording.headline(view, transform),
+        wording.headline(result, view, transform),
         wording.caveats(result),
         wording.byline(result, times),
         wording.footer(result, view, strips, fitted is not None, times),
     )
     column = figure.subplots(len(stack), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     points, intervals = view.bounds[1:-1], _host(result.intervals)
+    kinds, durations, turns = result.kinds, _host(result.durations), np.array(turn_rows(result))
     for axes, chart in zip(column, stack, strict=True):
         axes.set_label(chart.label)
         plain(axes, ticks=6 if chart.inches > 2 else 3)
         name_axes(axes, chart.name)
         chart.draw(axes)
-        mark_changes(axes, points, result.kinds, intervals, result.n, bold=axes is column[0])
+        mark_changes(axes, points, kinds, intervals, result.n, bold=axes is column[0])
+        mark_durations(axes, points, durations)
+        mark_turns(axes, turns, result.n, times, bold=axes is column[0])
         axes.tick_params(bottom=axes is column[-1])
     shocks, pvalues = view.shading.shocks, _host(result.pvalues)
     mark_shocks(column[0], shocks, result.n)
-    label_changes(column[0], points, result.kinds, pvalues, shocks, result.n, times)
+    if kinds and durations is not None:
+        kinds = np.where(durations > 1, "gradual", kinds).tolist()
+    label_changes(column[0], points, kinds, pvalues, shocks, result.n, times)
     label_time(column[-1], result.n, times)
     return figure
 

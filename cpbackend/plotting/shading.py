@@ -23,6 +23,7 @@ from cpbackend.plotting.averages import (
     standardised,
     tamed,
 )
+from cpbackend.tables import turn_rows
 
 #: A slope is taken over one in so many rows. Noise about a line needs the longer average.
 _WINDOWS = {"trend": 10, "wandering": 36}
@@ -57,7 +58,8 @@ def shading_for(result: Findings) -> Shading:
         return plain
     if result.cost != "trend":  # whose lines go by the row
         ticks = read_clock(result._times, n).ticks
-    if not points or (background == "trend" and set(result.kinds or ()) == {"level"}):
+    is_straight = not points and not turn_rows(result)
+    if is_straight or (background == "trend" and set(result.kinds or ()) == {"level"}):
         return plain._replace(kind="detrended", ticks=ticks)
     reaches = {name: n // (2 * share) for name, share in _WINDOWS.items()}
     reach = max(2, reaches[background], min(_CALM, reaches["trend"]))

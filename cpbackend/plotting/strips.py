@@ -12,6 +12,7 @@ from cpbackend.plotting.overview import Overview
 from cpbackend.plotting.shading import Shading, host_fit
 from cpbackend.plotting.style import INK, PURPLE, RED, SMALL, lettering
 from cpbackend.plotting.timeline import FEW
+from cpbackend.tables import is_gradual
 
 #: With more cycles than this across the page, a season's line would hide the data.
 _MAX_CYCLES = 32
@@ -44,7 +45,7 @@ def strips_of(result: Findings, view: Overview, given: np.ndarray | None) -> lis
     else:
         fit = host_fit(result, Y, seasonal=False)
     seasonal = host_fit(result, Y, seasonal=True).T if shows_season(shading) else [None] * len(Y.T)
-    is_stepped = shading.kind in ("level", "spread")
+    is_stepped = shading.kind in ("level", "spread") and not is_gradual(result)
     steps = view.bounds[1:-1]
     if result.kinds:
         steps = steps[np.array(result.kinds) != "slope"]

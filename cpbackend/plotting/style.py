@@ -19,6 +19,7 @@ BLUE = "#1f5f99"
 RED = "#c2412d"
 AMBER = "#e9a820"
 PURPLE = "#7b3fa0"
+GREEN = "#0b7a5c"
 #: Blue for below and red for above, which colour-blind readers can tell apart.
 HEAT = LinearSegmentedColormap.from_list(
     "heat", ["#123c69", "#3579b1", "#a3c8e1", "#faf8f5", "#f5b899", "#d4583f", "#85172a"]

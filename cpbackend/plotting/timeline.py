@@ -1,5 +1,6 @@
 """The time axis. Rows are evenly spaced whatever their labels, as the methods take them to be."""
 
+import textwrap
 from datetime import date
 from typing import Any
 
@@ -14,7 +15,17 @@ from scipy.optimize import isotonic_regression
 
 from cpbackend.inputs.labelled import Labels
 from cpbackend.plotting.averages import MAX_COLUMNS
-from cpbackend.plotting.style import AMBER, INK, MUTED, PURPLE, SMALL, caption, lettering
+from cpbackend.plotting.style import (
+    AMBER,
+    BLUE,
+    GREEN,
+    INK,
+    MUTED,
+    PURPLE,
+    SMALL,
+    caption,
+    lettering,
+)
 from cpbackend.tables import label_texts
 
 #: About how many small characters fit across the axes.
@@ -32,7 +43,7 @@ _DASHES: dict[str, Any] = {
     "slope": (0, (4, 2.5)),
     "both": (0, (7, 1.5, 1.2, 1.5)),
 }
-_KINDS = {"level": "step", "slope": "bend", "both": "step+bend"}
+_KINDS = {"level": "step", "slope": "bend", "both": "step+bend", "gradual": "gradual step"}
 _CALENDAR = np.datetime64("0100"), np.datetime64("9900")
 
 
@@ -102,6 +113,40 @@ def mark_changes(
         boxes = [[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in ends if b - a <= _VAGUE * n]
         bands = PolyCollection(boxes, color=AMBER, alpha=0.2, lw=0, transform=across, zorder=0.5)
         axes.add_collection(bands, autolim=False)
+
+
+def mark_durations(axes: Axes, points: np.ndarray, durations: np.ndarray | None) -> None:
+    """A band over the rows that each gradual step takes. It goes below a heat map, not on it."""
+    if durations is None or len(points) > MAX_LINES or not (gradual := durations > 1).any():
+        return
+    spans = np.column_stack([points - 0.5, durations])[gradual].tolist()
+    height, alpha = (-0.03, 0.6) if axes.images else (1.0, 0.14)
+    across = _above(axes, -1.5 * bool(axes.images))
+    boxes = [[(a, 0), (a + rows, 0), (a + rows, height), (a, height)] for a, rows in spans]
+    bands = PolyCollection(boxes, color=BLUE, lw=0, alpha=alpha, transform=across, zorder=0.4)
+    bands.set(clip_on=False, gid="durations")
+    axes.add_collection(bands, autolim=False)
+
+
+def mark_turns(axes: Axes, rows: np.ndarray, n: int, times: Labels | None, *, bold: bool) -> None:
+    """A dotted line at each turn. Dates go below the axes, apart from those that were tested."""
+    if not len(rows):
+        return
+    lines = axes.vlines(rows - 0.5, 0, 1, GREEN, ":", transform=axes.get_xaxis_transform())
+    lines.set(lw=1.8 if bold else 1.0, zorder=3 if bold else 1, gid="turns")
+    if not bold:
+        return
+    if axes.images:
+        lines.set_path_effects([withStroke(linewidth=3, foreground="white", alpha=0.75)])
+    texts = [textwrap.fill(text, 10) for text in row_texts(rows, times)]
+    width = max(_note_width(line) for text in texts for line in text.splitlines() or [""])
+    stem = {"arrowstyle": "-", "color": GREEN, "lw": 0.6, "shrinkA": 0, "shrinkB": 0}
+    foot, head, below = (_above(axes, rise) for rise in (0, -7, -9))
+    places = _spread(rows - 0.5, width / _CHARACTERS * n, n)
+    for row, place, text in zip(rows, places, texts, strict=True):
+        axes.annotate("", (row - 0.5, 0), (place, 0), foot, head, arrowprops=stem)
+        label = axes.text(place, 0, text, transform=below, **lettering(GREEN, SMALL - 1))
+        label.set(ha="center", va="top", gid="turn label")
 
 
 def mark_shocks(axes: Axes, rows: np.ndarray, n: int) -> None:

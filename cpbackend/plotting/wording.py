@@ -10,7 +10,7 @@ from cpbackend.inputs.labelled import Labels
 from cpbackend.plotting.overview import Overview
 from cpbackend.plotting.strips import Strip, off_scale, shows_season
 from cpbackend.plotting.timeline import FEW, MAX_LINES, row_texts
-from cpbackend.tables import background_text
+from cpbackend.tables import background_text, count_text, is_gradual, turn_rows
 
 #: The flags that put the title in doubt. Their notes, and all others, are at the foot.
 _CAVEATS = {
@@ -22,11 +22,11 @@ _CAVEATS = {
     "blurred": "rounding may have moved or hidden changes",
     "surplus": "fewer changes fit the data exactly",
 }
+GRADUAL = "Blue band: the rows that a gradual step takes."
 
 
-def headline(view: Overview, transform: str | None) -> str:
-    count, d = len(view.bounds) - 2, len(view.order)
-    changes = {0: "No change", 1: "1 change"}.get(count, f"{count:,} changes")
+def headline(result: Findings, view: Overview, transform: str | None) -> str:
+    changes, d = count_text(result), len(view.order)
     subject = [f"the {transform}"] * bool(transform) + [f"{d:,} panels"] * (d > 1)
     return f"{changes} in {' of '.join(subject)}" if subject else changes
 
@@ -54,7 +54,8 @@ def footer(
     marks = _changes(result, view) + _lines(result, view, strips, has_fit)
     has_heat = len(view.order) > 1 or not strips
     key = ["  ".join(marks), "  ".join(_heat(view)) * has_heat]
-    return [*key, _shocks(view, times), *result.notes]
+    turns = "Dotted green: turns, which describe the course of the wandering and have no p-value."
+    return [*key, turns * bool(turn_rows(result)), _shocks(view, times), *result.notes]
 
 
 def lines(paragraph: str, width: int) -> list[str]:
@@ -86,6 +87,7 @@ def _changes(result: Findings, view: Overview) -> list[str]:
     if len(view.bounds) - 2 > MAX_LINES:
         return parts
     parts += ["Amber: its 95% interval."] * (result.intervals is not None)
+    parts += [GRADUAL] * is_gradual(result)
     if kinds - {"level"}:
         styles = {
             "level": "Solid: a step in level.",
@@ -114,7 +116,7 @@ def _fit(result: Findings, view: Overview, has_fit: bool) -> str:
         return "the line of each segment"
     if view.shading.periods:
         return "the fit without its season" + ", and (thin) with it" * shows_season(view.shading)
-    if result.background in (None, "flat"):
+    if result.background in (None, "flat") and not is_gradual(result):
         return "the mean of each segment" if view.has_changes else "the mean"
     return "the fit, wandering included" if result.background == "wandering" else "the fit"
 
@@ -128,7 +130,9 @@ def _heat(view: Overview) -> list[str]:
         parts.append(
             f"Heat map: each panel's slope over {2 * shading.reach + 1:,} rows"
             + f", without its {removed}" * bool(removed)
-            + ", so a bend is a change of colour and a step is a stripe."
+            + f", so a {'bend' if view.has_changes else 'turn'} is a change of colour"
+            + " and a step is a stripe" * view.has_changes
+            + "."
         )
     elif removed:
         parts.append(f"Heat map: each panel without its {removed}.")

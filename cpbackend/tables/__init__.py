@@ -1,9 +1,10 @@
 """A result as a table with a row for each change: for frames, the repr and the command line."""
 
-from cpbackend.tables.columns import Mover, change_columns, movers
+from cpbackend.tables.columns import Mover, change_columns, is_gradual, movers, turn_rows
 from cpbackend.tables.description import (
     background_lines,
     background_text,
+    count_text,
     describe,
     readable_columns,
 )
@@ -16,7 +17,9 @@ __all__ = [
     "background_lines",
     "background_text",
     "change_columns",
+    "count_text",
     "describe",
+    "is_gradual",
     "label_texts",
     "movers",
     "panel_text",
@@ -25,4 +28,5 @@ __all__ = [
     "segments",
     "shortened",
     "to_frame",
+    "turn_rows",
 ]

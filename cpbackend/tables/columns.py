@@ -91,7 +91,18 @@ def change_columns(result: Findings, top: int = 3) -> dict[str, list[Any]]:
         columns["kind"] = [KINDS[kind] for kind in by_change(kinds)]
         columns |= {"before": before.tolist(), "after": (before + jumps).tolist()}
         columns["slope_change"] = bends.tolist()
+    if (durations := result.durations) is not None:
+        columns["duration"] = by_change(durations).tolist()
     return columns
+
+
+def turn_rows(result: Findings) -> list[int]:
+    return [] if result.turns is None else to_numpy(result.turns).tolist()
+
+
+def is_gradual(result: Findings) -> bool:
+    """Whether any change takes more than a row to settle."""
+    return result.durations is not None and bool((to_numpy(result.durations) > 1).any())
 
 
 def _leaders(shares: np.ndarray, top: int) -> list[int]:

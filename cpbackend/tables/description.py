@@ -3,13 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from cpbackend.backend import is_traced, to_numpy
 from cpbackend.findings import Findings
-from cpbackend.tables.columns import change_columns
+from cpbackend.tables.columns import change_columns, turn_rows
 from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened
 
 REPR_ROWS = 12
-_NAMED_OUTLIERS = 6
+_NAMED = 6
 _BACKGROUNDS = {"flat": "flat", "trend": "a trend", "wandering": "a trend that wanders"}
 
 
@@ -33,8 +35,28 @@ def describe(result: Findings) -> str:
         table = aligned({key: column[:REPR_ROWS] for key, column in cells.items()})
         if count > REPR_ROWS:
             table.append(f"... and {count - REPR_ROWS:,} more; see to_frame()")
-    notes = [f"Note: {note}" for note in result.notes]
+    concerned = {flag.note: _problems(to_numpy(raised)) for flag, raised in result._flags.items()}
+    notes = [f"Note{concerned.get(note, '')}: {note}" for note in result.notes]
     return "\n".join([f"{opening})", *table, *background_lines(result), *notes])
+
+
+def _problems(raised: np.ndarray) -> str:
+    """Which problems of a batch a flag concerns, unless it is all."""
+    if raised.all():
+        return ""
+    found = np.argwhere(raised)
+    named = [str(p[0] if len(p) == 1 else tuple(p)) for p in found[:_NAMED].tolist()]
+    more = f" and {len(found) - _NAMED:,} more" * (len(found) > _NAMED)
+    return f" on problem{'s' * (len(found) > 1)} {', '.join(named)}{more}"
+
+
+def count_text(result: Findings) -> str:
+    """How many changes one problem has. Of a path that turns, "No change" would mislead."""
+    if count := len(to_numpy(result.changepoints)):
+        return f"{count:,} change{'s' * (count > 1)}"
+    if turns := len(turn_rows(result)):
+        return f"{turns} turn{'s' * (turns > 1)} but no sudden change"
+    return "No change"
 
 
 def background_text(result: Findings) -> str | None:
@@ -49,14 +71,16 @@ def background_text(result: Findings) -> str | None:
 
 
 def background_lines(result: Findings) -> list[str]:
-    """The background and the one-off shocks."""
+    """The background, its turns and the one-off shocks."""
     if (words := background_text(result)) is None:
         return []
     rows = [row for row in to_numpy(result.outliers).tolist() if row < result.n - 1]  # see last_row
-    named = label_texts([result._time(row) for row in rows[:_NAMED_OUTLIERS]], result.times)
+    named = label_texts([result._time(row) for row in rows[:_NAMED]], result.times)
     more = f" and {len(rows) - len(named):,} more" if len(rows) > len(named) else ""
     shocks = f"One-off shocks, which are not changes: {printable(', '.join(named))}{more}."
-    return [f"Background: {words}.", *[shocks] * bool(rows)]
+    dates = label_texts([result._time(row) for row in turn_rows(result)], result.times)
+    turns = f"Turns, which describe its course and have no p-value: {printable(', '.join(dates))}."
+    return [f"Background: {words}.", *[turns] * bool(dates), *[shocks] * bool(rows)]
 
 
 def readable_columns(result: Findings, top: int = 3) -> dict[str, list[str]]:
@@ -81,6 +105,8 @@ def readable(columns: dict[str, list[Any]], result: Findings) -> dict[str, list[
         cells["statistic"] = [f"{statistic:.4g}" for statistic in columns["statistic"]]
     if "kind" in columns:
         cells["kind"] = columns["kind"]
+    if max(columns.get("duration", ()), default=1) > 1:
+        cells["duration"] = [f"{rows:,} row{'s' * (rows > 1)}" for rows in columns["duration"]]
     if "scale" in columns:
         cells["scale"] = list(map(str, columns["scale"]))
     if "top_panels" in columns:

@@ -26,6 +26,7 @@ def ranked_columns(result: Findings) -> dict[str, list[Any]]:
     order = np.argsort(np.negative(columns["statistic"]), kind="stable").tolist()
     columns = {key: [cells[row] for row in order] for key, cells in columns.items()}
     series, backgrounds = columns.pop("problem"), result.background
+    durations = columns.pop("duration")  # last, since released columns keep their places
     flags = {name: to_numpy(raised).tolist() for name, raised in result.flags.items()}
     return {
         "series": [name_of(result, j) for j in series],
@@ -33,6 +34,7 @@ def ranked_columns(result: Findings) -> dict[str, list[Any]]:
         "background": [backgrounds[j] for j in series],
         "flags": [", ".join(name for name in flags if flags[name][j]) for j in series],
         "column": series,
+        "duration": durations,
     }
 
 
