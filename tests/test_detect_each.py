@@ -154,7 +154,7 @@ def test_stored_results(result, metrics, tmp_path):
         with np.load(tmp_path / "a.npz") as file:
             return json.loads(file["cpbackend"].tobytes())["format"]
 
-    assert version(result) >= max(2, version(result["late"]))
+    assert max(2, version(result["late"])) <= version(result)
     for copy in (cpb.load(tmp_path / "a.npz"), pickle.loads(pickle.dumps(result))):
         assert repr(copy) == repr(result)
         assert repr(copy["weekly"]) == repr(result["weekly"])
