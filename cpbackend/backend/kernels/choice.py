@@ -8,6 +8,7 @@ import importlib
 import importlib.util
 import logging
 import os
+import sys
 import threading
 import time
 from functools import cache
@@ -30,7 +31,9 @@ LEAST_WORK = {
     "lasso values": 2**21,
     "partition cells": 2**27,
     "sbs values": 1_000_000,
+    "smoother values": 24_000_000,
     "taut string rows": 20_000,
+    "trend values": 300_000,
 }
 #: Gaps make the portable passes of `detect` at least this many times slower.
 _GAP_EFFORT = 4
@@ -49,6 +52,7 @@ _WINS_UP_TO = {
     "fused_batch": inf,
     "lars_entries": 500,
     "partition": 16,
+    "smoother": inf,
     "sparsified_cusums": inf,
     "taut_string": inf,
 }
@@ -56,6 +60,8 @@ _WINS_UP_TO = {
 SLOW = 3.0
 #: When such a kernel was last wanted and absent; and a lock that the one who says so keeps.
 _advice = SimpleNamespace(missed=-inf, unsaid=threading.Lock())
+#: The work that `for_smoother` has been asked about in this process.
+_smoother = SimpleNamespace(work=0)
 
 
 def for_bridge(Y: Array) -> ModuleType | None:
@@ -73,6 +79,12 @@ def cleaning_repays(x: Array, values: int, *, gaps: bool) -> bool:
 def for_cleaning(name: str, block: Array, repays: bool) -> ModuleType | None:
     """One of the modules for the passes of `detect`, for one block of a panel."""
     return _offered(name, block, repays)
+
+
+def for_trends(values: Array, fused: bool) -> ModuleType | None:
+    """For the smoother of each series' own level, which wins at any size once Numba is loaded."""
+    is_large = prod(values.shape) >= LEAST_WORK["trend values"]
+    return _offered("decomposition", values, fused or is_large or "numba" in sys.modules)
 
 
 def for_lars(Y: Array, steps: int) -> ModuleType | None:
@@ -112,6 +124,16 @@ def for_partition(Y: Array, cost: str) -> ModuleType | None:
     if cost == "mean":
         suits = d <= _FEW_SERIES or (d <= max(n, _TILE) and n * d <= _CACHED_VALUES)
     return _offered("partition", Y, suits and cells >= LEAST_WORK["partition cells"])
+
+
+def for_smoother(columns: Array, backgrounds: int) -> ModuleType | None:
+    """For one of a search's many calls: once those so far have cost as much as loading would."""
+    if isinstance(columns, np.ndarray):
+        # Measured, in values of 30 ns. Past 200 rows the portable filter's steps are in chunks.
+        count, n, m = columns.shape
+        _smoother.work += count * n * (backgrounds + 8) * (m + 5) + 2500 * min(n, 200)
+    repays = _smoother.work >= LEAST_WORK["smoother values"] or "numba" in sys.modules
+    return _offered("smoother", columns, repays)
 
 
 def for_sbs(x: Array, sequences: int) -> ModuleType | None:
