@@ -1,18 +1,15 @@
 """`detect` with its passes on the device, against NumPy."""
 
 from contextlib import nullcontext
-from functools import partial
 
 import numpy as np
 import pytest
 
 import cpbackend as cpb
-from cpbackend.backend import map_columns, to_device, tree_map
-from cpbackend.findings import Changes
-from cpbackend.methods.detect.effects import Plan, with_effects
-from cpbackend.methods.detect.screening import Screen, screened
-from cpbackend.stats.decomposition import Model, effects_of, protected_rows
-from cpbackend.stats.seasons import season_of
+from cpbackend.backend import to_device, tree_map
+from cpbackend.methods.detect.digest import digest
+from cpbackend.methods.detect.screening import Screen, by_cuda, screened
+from cpbackend.model.seasons import season_of
 from tests import emulation
 from tests.awkward import awkward
 from tests.backends import DEVICES
@@ -28,13 +25,13 @@ SHAPES = [(6, 300), (7, 9), (100, 67), (131, 33), (700, 10), (600, 530), (5001, 
 @pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-9), ("float32", 1e-3)])
 def test_the_first_pass_is_the_portable_one(xp, rng, layout, dtype, tol):
     for n, d in SHAPES if layout == "rows" else SHAPES[1:5]:
-        host, season = awkward(rng, n, d).astype(dtype), season_of(np.arange(1.0 * n), ())
+        host, ticks = awkward(rng, n, d).astype(dtype), np.arange(1.0 * n)
+        with np.errstate(all="ignore"):
+            screen = Screen(False, max(d, 2), fused=False)
+            expected, values = screened(host, season_of(ticks, ()), ticks, None, screen=screen)
         for wide in {False, d > n}:
-            run = partial(screened, rows=None, season=season, model=None, differenced=wide)
-            with np.errstate(all="ignore"):
-                expected, values = run(host, screen=Screen(False, d, fused=False))
-            found, columns = run(LAYOUTS[layout](host), screen=Screen(False, d, fused=True))
-            xp.assert_close(columns, values, tol)
+            found, columns = by_cuda(LAYOUTS[layout](host), screen.followed, differenced=wide)
+            xp.assert_close(columns, np.diff(values, axis=0) if wide else values, tol)
             xp.assert_equal(found.rows, expected.rows)
             xp.assert_equal(found.counts, expected.counts)
             # The portable scores are taken in float32.
@@ -42,21 +39,27 @@ def test_the_first_pass_is_the_portable_one(xp, rng, layout, dtype, tol):
             xp.assert_close(found.suspects.sum(axis=1), expected.suspects.sum(axis=1), tol)
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-9), ("float32", 1e-4)])
-def test_the_last_pass_is_the_portable_one(xp, rng, layout, dtype, tol):
-    for n, d in SHAPES if layout == "rows" else SHAPES[1:5]:
-        host, points = awkward(rng, n, d).astype(dtype), np.array([2, n // 2 + 1, n])
-        protected, slots = protected_rows(points, points < 0, n=n), np.array([0, 1])
-        model = Model(
-            points, rng.random(n) < 0.1, protected, season_of(np.arange(1.0 * n), ()), None
-        )
-        expected = map_columns(effects_of, host.astype(float), model, slots, gaps=False)
-        Y = LAYOUTS[layout](host)
-        found = with_effects(Changes(to_device(points[:2], Y)), Y, [Plan(model, slots, False)])
-        xp.assert_close(found.levels, expected.levels, tol)
-        xp.assert_close(found.jumps, expected.jumps, tol)
-        xp.assert_close(found.contributions, expected.gains / expected.gains.sum(1)[:, None], tol)
+@pytest.mark.parametrize(
+    ("shape", "held"), [((2, 64, 5), False), ((800, 800), False), ((2, 64, 70), True)]
+)
+def test_the_first_pass_leaves_held_series_to_the_portable_code(xp, rng, shape, held):
+    n, ticks = shape[-2], np.arange(1.0 * shape[-2])
+    Y, season = rng.normal(size=shape), season_of(ticks, ())
+    Y[..., 1] = np.repeat(rng.normal(size=n) if held else np.arange(n) % 2, 4)[:n]
+    assert (by_cuda(xp.asarray(Y), 2, differenced=False) is None) == held
+    expected = digest(Y, season, ticks, None, gaps=False)
+    on_device = xp.asarray(Y)
+    found = digest(on_device, *to_device((season, ticks), on_device), None, gaps=False)
+    xp.assert_close(found.values @ found.values.mT, expected.values @ expected.values.mT, 1e-6)
+    for field in ("seen", "gross", "active", "held", "witness"):
+        xp.assert_equal(getattr(found, field), getattr(expected, field))
+
+
+def test_the_first_pass_hides_no_bad_value(xp, rng):
+    Y = rng.normal(size=(4, 30, 90))
+    Y[1, 0, 3], Y[2, 17, 89], Y[3, 29, 0] = np.nan, np.inf, -np.inf
+    tally, _ = by_cuda(xp.asarray(Y), 2, differenced=True)
+    assert np.isfinite(tally.counts.get()[:, 0]).tolist() == [True, False, False, False]
 
 
 @pytest.mark.parametrize("shape", [(60, 100), (700, 20)])

@@ -1,15 +1,14 @@
-"""``stats/cleaning.py`` for one series at a time, which stays in the cache from loop to loop.
+"""``model/units.py`` and ``gaps.py`` for one series at a time, which stays in the cache.
 
-The portable functions of the same names state the mathematics and explain the constants. The loops
-vectorise along time, in float64, so one compilation serves every shape, layout and dtype.
+The portable functions of the same names state the mathematics, and ``limits`` holds their
+constants. The loops vectorise along time, in float64, so one compilation serves every input.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import njit
 
-GROSS, WINSOR, _MEAN_BEND, _LESSER, _STEEPEST = 6.0, 3.5, 1.954, 1.707, 0.01
 #: A transposition takes this many rows and columns at a time.
 _ROWS, _COLUMNS = 8, 512
 
@@ -18,53 +17,14 @@ _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"
 kernel = njit(**_OPTIONS)
 
 
-class Noisiness(NamedTuple):
-    units: float
-    slack: float
-    cap: float  #: on the sizes of the second differences
-    is_still: bool
-
-
-class Work(NamedTuple):
-    """What the series of a block have in common, and room to work on one."""
-
-    gaps: bool
-    lag: int
-    waves: np.ndarray  #: ``(H, n)``
-    solver: np.ndarray
-    seen: np.ndarray
-    bends: np.ndarray
-    local: np.ndarray
-    spare: np.ndarray
-    rest: np.ndarray
-    padded: np.ndarray  #: NaN for two cycles on either side of the steps
-
-
-def work_for(n: int, season: Any, gaps: bool) -> Work:
-    waves, solver = (np.array(x, np.float64, order="C") for x in (season.waves.T, season.solver))
-    padded = np.full(n - 1 + 4 * season.lag if season.lag else 0, np.nan)
-    scratch = (np.empty(n), np.empty(n), np.empty(n), np.empty(n))
-    return Work(gaps, season.lag, waves, solver, np.ones(n, bool), *scratch, padded)
-
-
 def series_of(block: np.ndarray) -> np.ndarray:
-    """A copy of ``block`` in float64, with a row for each series."""
-    if block.shape[1] == 1 or abs(block.strides[0]) <= abs(block.strides[1]):
-        return np.array(block.T, np.float64, order="C")
-    series = np.empty(block.shape[::-1])
-    _transpose(block, series)
+    """A copy of ``block``, ``(..., n, d)``, in float64, with a row for each series."""
+    n, d = block.shape[-2:]
+    if block.size > n * d or d == 1 or abs(block.strides[-2]) <= abs(block.strides[-1]):
+        return np.array(block.mT, np.float64, order="C").reshape(-1, n)
+    series = np.empty((d, n))
+    _transpose(block.reshape(n, d), series)
     return series
-
-
-def without_outliers(
-    block: np.ndarray, season: Any, shocks: np.ndarray, protected: np.ndarray, *, gaps: bool
-) -> tuple[np.ndarray, ...]:
-    """``stats.decomposition._cleaned``: the values less their first row, that row, the units."""
-    series, (n, d) = series_of(block), block.shape
-    origin, units = np.empty(d), np.ones(d)
-    marks = np.empty(0) if shocks is None else np.where(protected, -1.0, shocks)
-    _without_outliers(series, work_for(n, season, gaps), marks, origin, units)
-    return tuple(x.astype(block.dtype, copy=False) for x in (series.T, origin[None], units))
 
 
 @kernel
@@ -80,72 +40,6 @@ def _transpose(block: np.ndarray, series: np.ndarray) -> None:
         for i in range(whole, n):
             for j in range(len(out)):
                 out[j, i] = part[i, j]
-
-
-@kernel
-def _without_outliers(
-    series: np.ndarray, work: Work, marks: np.ndarray, origin: np.ndarray, units: np.ndarray
-) -> None:
-    """``marks`` is 1 for a shock and -1 for a protected row, or empty to replace nothing."""
-    n, local, pattern = series.shape[1], work.local, work.spare
-    pattern[:] = 0
-    for j in range(len(series)):
-        x = rest = series[j]
-        if work.gaps:
-            note_gaps(x, work.seen)
-        if len(marks):
-            if work.lag:
-                rest = work.rest
-                remove_pattern(x, work, rest)
-            noise = noisiness(rest, work)
-            running_median(rest, local)
-            units[j], limit = noise.units, GROSS * noise.units + noise.slack
-            for i in range(n):
-                is_out = (marks[i] > 0) | ((abs(rest[i] - local[i]) > limit) & (marks[i] == 0))
-                local[i] = local[i] + pattern[i] if is_out else x[i]
-            origin[j] = first = local[0]
-            for i in range(n):
-                x[i] = local[i] - first
-        else:
-            origin[j] = first = x[0]
-            for i in range(n):
-                x[i] -= first
-
-
-@kernel
-def noisiness(x: np.ndarray, work: Work) -> Noisiness:
-    """It leaves the sizes of the second differences in ``work.bends``."""
-    n, seen, bends = len(x), work.seen, work.bends[:-2]
-    longest, moves, pace = 0, 0, 0.0
-    for i in range(n - 1):
-        size = rank(x[i + 1] - x[i])
-        longest, moves = max(longest, size), moves + (size != 0)
-    largest = size_of(longest)
-    for i in range(n - 3):
-        pace = add(pace, lesser(abs(x[i + 3] - x[i + 2]), abs(x[i + 1] - x[i])))
-    for i in range(n - 2):
-        bends[i] = abs((x[i + 2] - x[i + 1]) - (x[i + 1] - x[i]))
-    if work.gaps:
-        chances, count = -2, 0
-        for i in range(n):
-            chances += seen[i]
-        for i in range(n - 2):
-            count += seen[i] & seen[i + 1] & seen[i + 2]
-        if 4 * count <= chances:
-            count = chances
-        else:
-            for i in range(n - 2):
-                bends[i] *= seen[i] & seen[i + 1] & seen[i + 2]
-        typical = winsorised_mean(bends, max(count, 1.0), largest, 16)
-    else:
-        chances, guess = n - 2, 0.0
-        for i in range(n - 5):
-            guess = add(guess, lesser(bends[i + 3], bends[i]))
-        typical = winsorised_mean(bends, n - 2.0, _LESSER * guess / (n - 5), 2)
-    is_still, pace = 2 * moves <= chances + 1, pace / (n - 3)
-    units = largest / 2 if is_still else greater(typical / _MEAN_BEND, _STEEPEST * pace)
-    units = (largest / 2 if units == 0 else units) + 0 * largest
-    return Noisiness(units, 2 * greater(pace - units, 0.0), WINSOR * typical, is_still)
 
 
 @njit(cache=True, fastmath={"reassoc"})
@@ -181,20 +75,113 @@ def between(x: float, low: float, high: float) -> float:
 
 
 @kernel
-def _median_of(x: float, a: float, b: float) -> float:
+def median_of(x: float, a: float, b: float) -> float:
     return between(x, lesser(a, b), greater(a, b))
 
 
-@njit("f8(f8[::1], f8, f8, i8)", **_OPTIONS)  # or each constant would get its own compilation
-def winsorised_mean(sizes: np.ndarray, count: float, guess: float, rounds: int) -> float:
+@njit("f8(f8[::1], f8, f8, i8, f8)", **_OPTIONS)  # or each constant would get its own compilation
+def winsorised_mean(sizes: np.ndarray, count: float, guess: float, rounds: int, at: float) -> float:
     for _ in range(rounds):
-        total, cap = 0.0, WINSOR * guess
+        total, cap = 0.0, at * guess
         for i in range(len(sizes)):
             total = add(total, lesser(sizes[i], cap))
-        if total / count == guess:
-            break
         guess = total / count
     return guess
+
+
+@kernel
+def mark_usable(x: np.ndarray, gaps: bool, limits: Any, seen: np.ndarray) -> tuple[int, bool]:
+    """How many values are neither gaps nor `repeats`, and whether ``x`` is held."""
+    n, same, known = len(x), 0, 0
+    for i in range(n - 1):
+        same += x[i + 1] == x[i]
+    for i in range(n):
+        seen[i] = (x[i] == x[i]) | (not gaps)
+        known += x[i] == x[i]
+    count, new = known if gaps else n, known - same
+    if same < new or new < limits.updates:
+        return count, False
+    returns, last, earlier = 0, np.nan, np.nan
+    for i in range(n):
+        if x[i] == x[i] and (i == 0 or x[i] != x[i - 1]):
+            returns, earlier, last = returns + (x[i] == earlier), last, x[i]
+    if 3 * returns >= new:
+        return count, False
+    wait, age = 3 * known // (2 * new) + 1, 0
+    for i in range(1, n):
+        age = age + 1 if x[i] == x[i - 1] else 0
+        if age % wait:
+            seen[i], count = False, count - 1
+    return count, True
+
+
+@kernel
+def noise_of(x: np.ndarray, limits: Any, bends: np.ndarray) -> tuple[float, bool]:
+    """The units of six values or more, and whether they are still. It fills ``bends``."""
+    n, longest, moves, pace, guess = len(x), 0, 0, 0.0, 0.0
+    for i in range(n - 1):
+        size = rank(x[i + 1] - x[i])
+        longest, moves = max(longest, size), moves + (size != 0)
+    for i in range(n - 3):
+        pace = add(pace, lesser(abs(x[i + 3] - x[i + 2]), abs(x[i + 1] - x[i])))
+    for i in range(n - 2):
+        bends[i] = abs((x[i + 2] - x[i + 1]) - (x[i + 1] - x[i]))
+    for i in range(n - 5):
+        guess = add(guess, lesser(bends[i + 3], bends[i]))
+    guess = guess / (n - 5) * (1 + 0.5**0.5)
+    typical = winsorised_mean(bends[: n - 2], n - 2.0, guess, 2, limits.winsor)
+    for i in range(n - 2):
+        bends[i] = lesser(bends[i], limits.winsor * typical)
+    units = greater(typical * (np.pi / 12) ** 0.5, pace / (n - 3) * (limits.clip / limits.longest))
+    largest, is_still = size_of(longest), 2 * moves < n
+    return (largest / 2 if is_still or units == 0 else units) + 0 * largest, is_still
+
+
+@kernel
+def stabilise(x: np.ndarray, limits: Any, raw: np.ndarray, bends: np.ndarray) -> tuple[float, bool]:
+    """`stabilised`, in place, and its `noise_of`."""
+    units, is_still = noise_of(x, limits, bends)
+    for takes_logs in (False, True):
+        if not (units > 0 and _grows(x, units, limits, bends)):
+            break
+        if not takes_logs:
+            for i in range(len(x)):
+                raw[i] = x[i]
+        _transform(raw[: len(x)], takes_logs, limits, x)
+        units, is_still = noise_of(x, limits, bends)
+    return units, is_still
+
+
+@kernel
+def _grows(x: np.ndarray, units: float, limits: Any, bends: np.ndarray) -> bool:
+    count = len(x) - 2
+    net = levels = sizes = xy = xx = yy = 0.0
+    for i in range(count):
+        level = x[i + 1] * 2 + x[i + 2] + x[i]
+        net, levels, sizes = add(net, level), add(levels, abs(level)), add(sizes, bends[i])
+    is_rough = sizes / count > units * (2 * limits.clip / limits.longest)
+    if not (is_rough and abs(net) > (1 - limits.slight) * levels):
+        return False
+    per_level, per_size = count / levels, count / sizes
+    for i in range(count):
+        a, b = abs(x[i + 1] * 2 + x[i + 2] + x[i]) * per_level - 1, bends[i] * per_size - 1
+        xy, xx, yy = add(xy, a * b), add(xx, a * a), add(yy, b * b)
+    return xy > limits.slight * xx and xy * xy * count / 2 > limits.winsor**2 * xx * yy
+
+
+@kernel
+def _transform(raw: np.ndarray, takes_logs: bool, limits: Any, out: np.ndarray) -> None:
+    grain, above, below = rank(np.inf), 0, 0
+    for i in range(len(raw)):
+        grain = min(grain, rank(raw[i] if raw[i] != 0 else np.inf))
+        above, below = above + (raw[i] > 0), below + (raw[i] < 0)
+    unit = size_of(grain) / (limits.longest if max(above, below) == len(raw) else 1.0)
+    if takes_logs:
+        for i in range(len(raw)):
+            out[i] = np.copysign(np.log1p(abs(raw[i]) / unit), raw[i])
+    else:
+        for i in range(len(raw)):
+            out[i] = np.copysign(np.sqrt(abs(raw[i]) / unit + 3 / 8) - np.sqrt(3 / 8), raw[i])
 
 
 @kernel
@@ -203,84 +190,32 @@ def running_median(x: np.ndarray, out: np.ndarray) -> None:
     for i in range(n - 4):
         a, b, c, d = x[i], x[i + 1], x[i + 3], x[i + 4]
         low, high = greater(lesser(a, b), lesser(c, d)), lesser(greater(a, b), greater(c, d))
-        out[i + 2] = _median_of(x[i + 2], low, high)
-    for row, edge, inner in ((0, 2, 3), (1, 2, 3), (n - 2, n - 3, n - 4), (n - 1, n - 3, n - 4)):
-        out[row] = _median_of(x[row], out[edge], out[edge] + 2 * (out[edge] - out[inner]))
+        out[i + 2] = median_of(x[i + 2], low, high)
+    out[0] = out[1] = out[2]
+    out[n - 1] = out[n - 2] = out[n - 3]
 
 
 @kernel
-def note_gaps(x: np.ndarray, seen: np.ndarray) -> None:
-    """Fill ``seen``, and bridge ``x``."""
-    for i in range(len(x)):
-        seen[i] = x[i] == x[i]
-    _bridge(x, seen)
-
-
-@kernel
-def first_seen(seen: np.ndarray) -> int:
-    """The first observed row, or -1."""
-    for i in range(len(seen)):
-        if seen[i]:
-            return i
-    return -1
-
-
-@kernel
-def _bridge(x: np.ndarray, seen: np.ndarray) -> None:
-    first = first_seen(seen)
-    x[0] = x[first] if first >= 0 else 0.0
-    source = np.uintp(0)
-    for i in range(len(x)):
-        source = np.uintp(i) if seen[i] else source
-        x[i] = x[source]
-
-
-@kernel
-def remove_pattern(x: np.ndarray, work: Work, rest: np.ndarray) -> None:
-    """``rest`` becomes ``x`` less its `rough_pattern`, bridged, and ``work.spare`` that pattern."""
-    n, lag, seen, padded = len(x), work.lag, work.seen, work.padded
-    early, before, steps, after, late = (
-        padded, padded[lag:], padded[2 * lag :], padded[3 * lag :], padded[4 * lag :]
-    )  # fmt: skip
-    usual, sizes, pattern = work.local, work.bends[:-1], work.spare
-    observed, largest, total = 0, 0, 0.0
-    for i in range(n - 1):
-        steps[i] = x[i + 1] - x[i] if seen[i] & seen[i + 1] else np.nan
-        observed += seen[i] & seen[i + 1]
-    for i in range(n - 1):
-        step = steps[i]
-        a, b = _known(before[i], _known(late[i], step)), _known(after[i], _known(early[i], step))
-        usual[i] = _median_of(step, a, b)
-    for i in range(n - 1):
-        sizes[i] = _known(abs(steps[i] - usual[i]), 0.0)
-        largest = max(largest, rank(sizes[i]))
-    count = max(observed, 1.0)
-    cap = WINSOR * winsorised_mean(sizes, count / 2, size_of(largest), 8)
-    for i in range(n - 1):
-        usual[i] += between(steps[i] - usual[i], -cap, cap)
-        total = add(total, _known(usual[i], 0.0))
-    mean = total / count
-    for i in range(n - 1):
-        usual[i] = _known(usual[i] - mean, 0.0)
-    sums = work.bends
-    sums[0] = total = 0.0
-    for i in range(n - 1):
-        total += usual[i]
-        sums[i + 1] = total
-    pattern[:] = 0
-    for k in range(len(work.waves)):
-        size = 0.0
-        for i in range(n):
-            size = add(size, work.solver[k, i] * sums[i])
-        size *= (n - 1) / count
-        for i in range(n):
-            pattern[i] += size * work.waves[k, i]
+def clip(x: np.ndarray, units: float, limits: Any, local: np.ndarray, excess: np.ndarray) -> None:
+    """`clipped`, in place. ``excess`` becomes positive at the outliers."""
+    n, scale, furthest = len(x), 1 / units, 0
+    running_median(x, local)
+    for i in range(n - 4):
+        excess[i + 2] = greater(abs(local[i + 4] - local[i + 2]), abs(local[i + 2] - local[i]))
+    excess[0] = excess[1] = excess[2]
+    excess[n - 1] = excess[n - 2] = excess[n - 3]
+    first, near, longest = local[0], limits.clip, limits.longest
     for i in range(n):
-        rest[i] = x[i] - pattern[i]
-    if work.gaps:
-        _bridge(rest, seen)
-
-
-@kernel
-def _known(x: float, otherwise: float) -> float:
-    return x if x == x else otherwise
+        offset = (x[i] - local[i]) * scale
+        limit = near + between(2 * excess[i] * scale - near, 0.0, longest)
+        x[i], excess[i] = between(offset, -limit, limit), abs(offset) - (near + limit)
+    for i in range(n):
+        furthest = max(furthest, rank(local[i] - first))
+    if size_of(furthest) * scale <= longest / 2:  # so no step is cut, and no running sum is needed
+        for i in range(n):
+            x[i] += (local[i] - first) * scale
+        return
+    level = 0.0
+    for i in range(n - 1):
+        level += between((local[i + 1] - local[i]) * scale, -longest, longest)
+        x[i + 1] += level

@@ -1,82 +1,96 @@
-"""One pass over the columns, which keeps all that the search needs of them."""
+"""One pass over the series, which keeps all that the search needs of them."""
 
 from typing import Any, NamedTuple
 
 from cpbackend.backend import (
     Array,
     ColumnSource,
+    astype,
     compiled,
+    full,
+    is_traced,
     namespace,
     needs_scratch,
-    pad,
-    prefix_sum,
     sweep,
+    tree_add,
+    tree_map,
     widen,
 )
-from cpbackend.methods.detect.screening import (
-    Screen,
-    Tally,
-    fused_kernels,
-    is_plain,
-    merged,
-    screen_for,
-    screened,
-)
-from cpbackend.stats.decomposition import Model
-from cpbackend.stats.seasons import Season
+from cpbackend.methods.detect import screening
+from cpbackend.methods.detect.screening import SUSPECTS, Screen, Tally, fused_kernels
+from cpbackend.model.gaps import running_sums
+from cpbackend.model.seasons import Season
+from cpbackend.model.units import steps_of, total
 from cpbackend.stats.summary import gram_factor, prefers_gram
 
-__all__ = ["Digest", "digest", "digest_of", "fused_kernels"]
+#: The number of sums with random signs that stand for a large panel.
+WIDTH = 16
+#: The rows in a stretch, which overlaps the next by half.
+STRETCH = 48
 
 
 class Digest(NamedTuple):
-    values: Array  #: ``(n, m)``, m ≤ n: the standardised series, up to a rotation
-    suspects: Array  #: ``(n, s)``: the standardised series that look most changed on their own
-    gross: Array  #: the share of each row's observed values that were far out
-    seen: Array  #: the number of each row's values that were observed
-    active: Array  #: the number of series that are not constant
-    sources: Array  #: as many, unless ``values`` are sums that are worth fewer
+    """Every leaf has the batch axes of the panel first."""
+
+    #: ``(n, m)``: the cleaned series, filled and centred, with zeros for held ones unless d is 1.
+    #: A wide panel is rotated to n - 1 columns, and a large one is sketched in `WIDTH`.
+    values: Array
+    suspects: Array  #: ``(n, s)``: the cleaned series that look most changed, with NaN in gaps
+    gross: Array  #: the share of outliers in each row's usable values of series that vary
+    seen: Array  #: the number of each row's values that are usable
+    active: Array  #: the number of series that vary
+    held: Array  #: how many of those are held
+    sources: Array  #: the number of series that ``values`` are worth
     panels: Array
-    rounding: Array  #: the variance, summed over series, that rounding alone could explain
+    witness: Array  #: finite, unless a value is not allowed
+    #: Of a large panel, the Gram matrices of the steps in the stretches at `stretch_starts`.
+    stretches: Array | None = None
+    #: Of a large panel, that of the steps between blocks' sums, each over √`block_length`.
+    blocks: Array | None = None
 
 
 def digest(
-    Y: Array | ColumnSource, rows: Array | None, season: Season, model: Model | None, *, gaps: bool
+    Y: Array | ColumnSource, season: Season, ticks: Array, changes: Array | None, *, gaps: bool
 ) -> Digest:
-    """The given ``rows`` of an ``(n, d)`` panel, or all. A non-finite value spoils ``rounding``.
+    """The `Digest` of ``(..., n, d)``. Gaps are filled with the ``changes`` left free.
 
-    Gaps are filled from the ``model``, if there is one.
+    Those are ``(..., n)``, with bit 1 for the level and bit 2 for the slope.
     """
-    n, wide, screen = season.waves.shape[0], prefers_gram(Y), screen_for(Y, gaps=gaps)
-    is_lean = is_plain(rows, season, gaps) and fused_kernels(Y)
-    kernel = _reduced if is_lean else _reduced_with_scratch
-    (tally, gram), columns = sweep(
-        kernel, Y, rows, season, model, merge=_merge, screen=screen, wide=wide
-    )
-    xp = namespace(tally.counts)
-    eps = float(xp.finfo(tally.suspects.dtype).eps)
-    if wide:
-        values = _factor(gram)
-        rounding = 8 * eps * xp.linalg.trace(gram) / n
-    else:
-        values = widen(columns)
-        values = values - xp.mean(values, axis=-2, keepdims=True)
-        # Running sums reach n times the values, so the mean of a short window errs by as much.
-        blur = 4 * eps + n * float(xp.finfo(values.dtype).eps)
-        rounding = blur**2 * xp.sum(values * values, axis=(-2, -1)) / n
-    return digest_of(tally, values, rounding)
+    route = "sketch" if is_large(Y) else "gram" if prefers_gram(Y) else "columns"
+    kernel = _lean if fused_kernels(Y) and not (gaps or season.lags) else _reduced
+    fused = screening.repays_numba(Y, gaps=gaps)
+    options: Any = {"screen": Screen(gaps, min(Y.shape[-1], SUSPECTS), fused), "route": route}
+    (tally, sums), columns = sweep(kernel, Y, season, ticks, changes, merge=_merge, **options)
+    return _finished(tally, sums, columns, route=route, is_alone=Y.shape[-1] == 1)
 
 
-def digest_of(tally: Tally, values: Array, rounding: Array) -> Digest:
-    xp = namespace(values)
-    gross, seen = xp.unstack(tally.rows)
-    share = gross / xp.maximum(seen, 1.0)
-    active, panels = xp.unstack(tally.counts)
-    return Digest(values, widen(tally.suspects), share, seen, active, active, panels, rounding)
+def is_large(Y: Array | ColumnSource, n: int | None = None) -> bool:
+    """Whether ``Y``, or ``n`` rows of it, is sketched. What follows needs values, so no trace is.
+
+    Near these sizes both routes take about as long: ``python -m bench.study_long_wide --shapes``.
+    """
+    n = n or Y.shape[-2]
+    columns, is_known = min(n, Y.shape[-1]), isinstance(Y, ColumnSource) or not is_traced(Y)
+    return is_known and columns > 2 * SUSPECTS and n * columns > 600_000
+
+
+def searched_values(Y: Array | ColumnSource) -> int:
+    """The number of values in the columns that the search works on."""
+    n, d = Y.shape[-2:]
+    return n * (WIDTH + SUSPECTS if is_large(Y) else min(n, d))
+
+
+def stretch_starts(n: int) -> list[int]:
+    return [*range(0, n - STRETCH, STRETCH // 2), n - STRETCH]
+
+
+def block_length(n: int) -> int:
+    """A guard for time: the Gram matrix of the blocks has fewer than 400 rows."""
+    return -(-n // 400)
 
 
 @compiled
-def _factor(gram: Array) -> Array:
+def from_steps(gram: Array) -> Array:
     """Centred columns whose steps have this Gram matrix.
 
     A large change is one long step. Scaled to unit length, it takes no digits from the others.
@@ -85,29 +99,85 @@ def _factor(gram: Array) -> Array:
     lengths = xp.sqrt(xp.linalg.diagonal(gram))
     scale = xp.where(lengths > 0, lengths, 1.0)
     steps = lengths[..., None] * gram_factor(gram / scale[..., None, :] / scale[..., None])
-    values = pad(prefix_sum(steps), 1, axis=-2)
-    return values - xp.mean(values, axis=-2, keepdims=True)
-
-
-def _reduced(
-    block: Array,
-    rows: Array | None,
-    season: Season,
-    model: Model | None,
-    *,
-    screen: Screen,
-    wide: bool,
-) -> tuple[tuple[Tally, Array], Array]:
-    """The tally with the Gram matrix of the steps of a wide panel, or else with the columns."""
-    tally, out = screened(block, rows, season, model, screen, differenced=wide)
-    return ((tally, widen(out @ out.mT)), None) if wide else ((tally, None), out)
+    return _centred(running_sums(steps))
 
 
 @needs_scratch(copies=12)
-def _reduced_with_scratch(block: Array, *args: Any, **options: Any) -> Any:
-    """In narrower blocks, for all code but the CUDA kernels, which make no copies."""
-    return _reduced(block, *args, **options)
+def _reduced(block: Array, *args: Any, screen: Screen, route: str) -> tuple[Any, Array]:
+    tally, values = screening.screened(block, *args, screen=screen)
+    return _kept(block, tally, steps_of(values) if route == "gram" else values, route)
 
 
-def _merge(a: tuple[Tally, Array], b: tuple[Tally, Array]) -> tuple[Tally, Array]:
-    return merged(a[0], b[0]), None if a[1] is None else a[1] + b[1]
+def _lean(block: Array, *args: Any, screen: Screen, route: str) -> tuple[Any, Array]:
+    """The CUDA kernels make no copies, so their blocks are wider."""
+    if found := screening.by_cuda(block, screen.followed, differenced=route == "gram"):
+        return _kept(block, *found, route)
+    return sweep(_reduced, block, *args, merge=_merge, screen=screen, route=route)
+
+
+def _kept(block: Array, tally: Tally, out: Array, route: str) -> tuple[Any, Array]:
+    """The tally; and either sums over the series, or the series themselves."""
+    if route == "columns":
+        return (tally, None), out
+    sums = _gram(out) if route == "gram" else (out @ _signs(block), *_grams(out))
+    return (tally, tree_map(widen, sums)), None
+
+
+def _merge(a: tuple[Tally, Any], b: tuple[Tally, Any]) -> tuple[Tally, Any]:
+    return screening.merged(a[0], b[0]), tree_add(a[1], b[1])
+
+
+@compiled
+def _finished(tally: Tally, sums: Any, columns: Array, *, route: str, is_alone: bool) -> Digest:
+    xp, stretches, blocks = namespace(tally.rows), None, None
+    outliers, seen, varying = xp.unstack(tally.rows, axis=-2)
+    active, held, panels = xp.unstack(tally.counts, axis=-1)
+    sources = active if is_alone else active - held
+    if route == "sketch":
+        sketch, blocks, own, across, last = sums
+        values, sources = _centred(sketch) / WIDTH**0.5, sources * WIDTH / (sources + WIDTH - 1)
+        halves = [own[..., :-1, :, :], across], [across.mT, own[..., 1:, :, :]]
+        joined = xp.concat([xp.concat(half, axis=-1) for half in halves], axis=-2)
+        stretches = xp.concat([joined[..., :-1, :-1], last[..., None, :, :]], axis=-3)
+    else:
+        values = from_steps(sums) if route == "gram" else _centred(widen(columns))
+    gross, witness = outliers / xp.maximum(varying, 1.0), 0 * active
+    counts = active, held, sources, panels
+    return Digest(values, widen(tally.suspects), gross, seen, *counts, witness, stretches, blocks)
+
+
+def _grams(values: Array) -> tuple[Array, ...]:
+    """That of the blocks; of each half stretch with itself and with the next; and of the last."""
+    xp, (*batch, n, width) = namespace(values), values.shape
+
+    def in_runs(x: Array, length: int) -> Array:
+        count = x.shape[-2] // length
+        return xp.reshape(x[..., : count * length, :], (*batch, count, length, width))
+
+    steps, length = steps_of(values), block_length(n)
+    blocks = steps_of(full(length, length**-0.5, values) @ in_runs(values, length))
+    halves = in_runs(steps, STRETCH // 2)
+    across = halves[..., :-1, :, :] @ halves[..., 1:, :, :].mT
+    return _gram(blocks), _gram(halves), across, _gram(steps[..., 1 - STRETCH :, :])
+
+
+def _signs(block: Array) -> Array:
+    """``(..., d, WIDTH)`` signs that each series draws from its own noise.
+
+    So they do not depend on the order of the series, their units, or where blocks are cut. A sign
+    is the parity of 16 upward turns, which is fair even if one row in ten turns up.
+    """
+    xp, (*batch, n, width) = namespace(block), block.shape
+    bits = min(16, (n - 2) // WIDTH)
+    stride = (n - 2) // (bits * WIDTH)
+    a, b, c = (block[..., k : k + (bits * WIDTH - 1) * stride + 1 : stride, :] for k in range(3))
+    turns = xp.reshape(astype(c - b > b - a, block.dtype), (*batch, bits, WIDTH, width))
+    return 1 - 2 * (xp.sum(turns, axis=-3).mT % 2)
+
+
+def _gram(x: Array) -> Array:
+    return x @ x.mT
+
+
+def _centred(x: Array) -> Array:
+    return x - total(x) / x.shape[-2]

@@ -1,39 +1,40 @@
-"""A block of columns standardised, and what is noted of it whatever becomes of the values.
-
-``backend/kernels/screening.py`` and ``cuda/cleaning.cu`` repeat `_suspicion`, constants and all.
-"""
+"""A block of series cleaned and filled, and the few that look most changed on their own."""
 
 from functools import lru_cache
 from math import prod
-from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cpbackend.backend import (
     Array,
     ColumnSource,
     arange,
     astype,
-    full,
+    cond,
     kernel_choice,
     like,
     namespace,
     pad,
-    wide_float,
     widen,
 )
-from cpbackend.methods.detect.standardize import standardized
-from cpbackend.stats.cleaning import winsorised_mean
-from cpbackend.stats.decomposition import Model, completed
-from cpbackend.stats.seasons import Season
-from cpbackend.stats.windows import Windows, of_running_sums, reaches, running_sums, stride
+from cpbackend.model.cleaning import Limits, cleaned
+from cpbackend.model.decomposition import filled
+from cpbackend.model.gaps import running_sums
+from cpbackend.model.seasons import Season
+from cpbackend.model.units import WINSOR, steps_of, total, winsorised_mean
 
-#: Panels that are followed one by one, for changes that the sum over all panels would bury.
+#: Series that are followed one by one, for changes that the sum over all of them would bury.
 SUSPECTS = 32
-_SHORTEST_SCREEN = 8
-#: A series is calm if it moves no further than white noise may: 1.13 units, and a quarter more.
-_CALM = 1.4
-#: The variance of a random walk's steps in noise units, which is more than white noise's.
-_STEP_VARIANCE = 3.0
+
+
+class Scoring(NamedTuple):
+    """The constants of `_suspicion`, which the kernels are given."""
+
+    shortest: int = 8  #: rows on either side of the shortest window
+    #: White noise moves 2/√π = 1.13 units. A series is calm up to a quarter more.
+    calm: float = 1.4
+    #: Of a random walk's steps in noise units, 6/2, which is more than white noise's.
+    step_variance: float = 3.0
+    winsor: float = WINSOR
 
 
 class Screen(NamedTuple):
@@ -41,20 +42,14 @@ class Screen(NamedTuple):
 
     gaps: bool
     followed: int  #: the number of suspects
-    fused: bool  #: whether a kernel suits the whole panel
+    fused: bool  #: whether Numba suits the whole panel
 
 
 class Tally(NamedTuple):
     suspects: Array
     scores: Array
-    rows: Array  #: by row, the values that were far out, and those observed
-    counts: Array  #: active series, and all
-
-
-def screen_for(Y: Array | ColumnSource, *, gaps: bool) -> Screen:
-    d = Y.shape[-1]
-    fused = fused_kernels(Y) is not None or repays_numba(Y, gaps=gaps)
-    return Screen(gaps, 0 if d == 1 else min(d, SUSPECTS), fused)
+    rows: Array  #: those of `Cleaned`
+    counts: Array  #: ``(..., 3)``: series that vary, those of them that are held, and all
 
 
 def repays_numba(Y: Array | ColumnSource, *, gaps: bool) -> bool:
@@ -62,125 +57,109 @@ def repays_numba(Y: Array | ColumnSource, *, gaps: bool) -> bool:
     return kernel_choice.cleaning_repays(beside, prod(Y.shape), gaps=gaps)
 
 
-def fused_kernels(Y: Array | ColumnSource) -> ModuleType | None:
-    """The CUDA kernels for complete series with no season. With them, `digest` takes a batch."""
+def fused_kernels(Y: Array | ColumnSource) -> Any:
+    """The CUDA kernels for complete series with no season, if they suit; else None."""
     kernels = kernel_choice.for_cuda("cleaning", Y.prototype if isinstance(Y, ColumnSource) else Y)
-    return kernels if kernels and kernels.suits(Y.shape) else None
-
-
-def is_plain(rows: Array | None, season: Season, gaps: bool) -> bool:
-    """Whether the series are whole and without a season, as `fused_kernels` need them."""
-    return rows is None and not (gaps or season.lag)
+    return kernels.Passes(Limits(), Scoring()) if kernels and kernels.suits(Y.shape) else None
 
 
 def screened(
-    block: Array,
-    rows: Array | None,
-    season: Season,
-    model: Model | None,
-    screen: Screen,
-    *,
-    differenced: bool = False,
+    block: Array, season: Season, ticks: Array, changes: Array | None, *, screen: Screen
 ) -> tuple[Tally, Array]:
-    """The tally of the given ``rows`` of a block, and their standardised values or steps.
-
-    Gaps are filled from the ``model``, if there is one.
-    """
+    """The tally of a block, and its filled values. Held series are zeros, unless alone."""
     xp, (gaps, followed, fused) = namespace(block), screen
-    is_fused = fused and is_plain(rows, season, gaps)
-    if is_fused and (kernels := kernel_choice.for_cuda("cleaning", block)):
-        return _by_cuda(kernels, block, followed, differenced)
-    block = block if rows is None else xp.take(block, rows, axis=0)
+    clean, rows, varies, is_held = cleaned(block, season, gaps=gaps, fused=fused)
+    counts = _counts(varies, is_held)
+    has_gaps = xp.any(rows[..., 2, :] < counts[..., :1])
+    values = cond(has_gaps, lambda: filled(clean, ticks, changes, fused=fused), lambda: clean)
+    if followed == 1:
+        return Tally(clean, varies, rows, counts), values
     kernels = kernel_choice.for_cleaning("screening", block, fused)
-    values, by_row = (kernels.standardized if kernels else _counted)(block, season, gaps=gaps)
-    if model is not None:
-        missing = xp.isnan(block)
-        filled = completed(xp.where(missing, xp.nan, values), model, fused=fused)
-        values = xp.where(xp.any(missing, axis=0), filled, values)
-    active = astype(xp.any(values != 0, axis=0), block.dtype)
-    counts = xp.sum(widen(xp.stack([active, xp.ones_like(active)])), axis=1)
     suspicion = kernels.suspicion if kernels else _suspicion
-    scores = suspicion(values, _windows(block.shape[0])) if followed else active
-    tally = Tally(*_strongest(values, scores, followed), by_row, counts)
-    return tally, values[1:, :] - values[:-1, :] if differenced else values
+    scores = xp.where(varies > 0, suspicion(values, _windows(block.shape[-2]), Scoring()), -1.0)
+    held = is_held[..., None, :]
+    rest = cond(xp.any(held), lambda: xp.where(held, 0.0, values), lambda: values)
+    return Tally(*_strongest(clean, scores, followed), rows, counts), rest
+
+
+def by_cuda(block: Array, followed: int, *, differenced: bool) -> tuple[Tally, Array] | None:
+    """`screened` by the `fused_kernels`, which can give the steps; None if they cannot serve."""
+    xp, windows = namespace(block), _windows(block.shape[-2])
+    if not (kernels := fused_kernels(block)):
+        return None
+    out, gross, scores, varies, held = kernels.standardized(block, windows, differenced=differenced)
+    if xp.any(held > 0):
+        return None
+    suspects, scores = _strongest(block if differenced else out, scores, followed)
+    if differenced:
+        suspects = kernels.standardized(suspects, windows, differenced=False)[0]
+    counts = _counts(varies, held > 0)
+    rows = xp.broadcast_arrays(widen(gross), counts[..., 2:], counts[..., :1])
+    return Tally(suspects, scores, xp.stack(rows, axis=-2), counts), out
 
 
 def merged(a: Tally, b: Tally) -> Tally:
-    xp = namespace(a.scores)
-    suspects, scores = _strongest(
-        xp.concat([a.suspects, b.suspects], axis=-1),
-        xp.concat([a.scores, b.scores], axis=-1),
-        a.scores.shape[-1],
-    )
-    return Tally(suspects, scores, a.rows + b.rows, a.counts + b.counts)
+    suspects, scores = (namespace(a[k]).concat([a[k], b[k]], axis=-1) for k in range(2))
+    strongest = _strongest(suspects, scores, a.scores.shape[-1])
+    return Tally(*strongest, a.rows + b.rows, a.counts + b.counts)
 
 
-def _counted(block: Array, season: Season, *, gaps: bool) -> tuple[Array, Array]:
-    """The standardised values, and the rows of their tally."""
-    xp, (n, width) = namespace(block), block.shape
-    values, is_gross = standardized(block, season, gaps=gaps)
-    gross = astype(xp.count_nonzero(is_gross, axis=1), wide_float(block))
-    seen = full(n, width, gross)
-    if gaps:
-        seen = seen - astype(xp.count_nonzero(xp.isnan(block), axis=1), gross.dtype)
-    return values, xp.stack([gross, seen])
-
-
-def _by_cuda(
-    kernels: ModuleType, block: Array, followed: int, differenced: bool
-) -> tuple[Tally, Array]:
-    xp, (*batch, n, width) = namespace(block), block.shape
-    out, gross, scores, active = kernels.standardized(block, _windows(n), differenced=differenced)
-    suspects, scores = _strongest(block if differenced else out, scores, followed)
-    if differenced:  # only their steps were kept
-        suspects = kernels.standardized(suspects, _windows(n), differenced=False)[0]
-    gross = widen(gross)
-    counts = xp.stack([xp.sum(widen(active), axis=-1), full(tuple(batch), width, gross)])
-    by_row = xp.stack([gross, xp.full_like(gross, width)])
-    return Tally(suspects, scores, by_row, counts), out
+def _counts(varies: Array, is_held: Array) -> Array:
+    xp = namespace(varies)
+    marks = xp.stack([varies, xp.where(is_held, varies, 0.0), xp.ones_like(varies)], axis=-2)
+    return xp.sum(widen(marks), axis=-1)
 
 
 def _strongest(values: Array, scores: Array, count: int) -> tuple[Array, Array]:
     """The ``count`` columns that score highest, and their scores. Zeros make up for too few."""
-    xp, short = namespace(values), count - scores.shape[-1]
-    order = xp.argsort(-scores, axis=-1)[..., :count]
-    chosen = xp.take_along_axis(values, order[..., None, :], axis=-1)
+    xp, short = namespace(values), max(count - scores.shape[-1], 0)
+    order = xp.argsort(-scores, axis=-1)[..., : count - short]
+    if order.ndim == 1:  # whole series at a time, which is several times faster
+        chosen = xp.take(values.mT, order, axis=0).mT
+    else:
+        chosen = xp.take_along_axis(values, order[..., None, :], axis=-1)
     scores = xp.take_along_axis(scores, order, axis=-1)
-    return (pad(chosen, 0, short), pad(scores, 0, short)) if short > 0 else (chosen, scores)
+    return (pad(chosen, 0, short), pad(scores, 0, short, value=-1)) if short else (chosen, scores)
 
 
-def _suspicion(values: Array, bounds: Array) -> Array:
-    """Each series' largest gain: in one step, or over the `_windows` with these ``bounds``."""
-    xp, n, dtype = namespace(values), values.shape[0], values.dtype
-    windows = Windows(*xp.unstack(like(bounds, values, arange(0, 0, values).dtype)))
+def _suspicion(values: Array, windows: Array, scoring: Scoring) -> Array:
+    """Each series' largest gain: in one step, or over these `_windows`."""
+    xp, n, dtype = namespace(values), values.shape[-2], values.dtype
     values = astype(values, xp.float32)  # enough to rank by, and twice as fast
-    contrasts = of_running_sums(windows.contrasts, values)
-    time = (arange(0, n, values, values.dtype) - (n - 1) / 2)[:, None]
-    slopes = time.mT @ values / (n * (n * n - 1) / 12)
+    bounds = xp.unstack(like(windows, values, arange(0, 0, values).dtype))
+    left, right = (astype(bounds[k + 1] - bounds[k], values.dtype)[:, None] for k in range(2))
+    sums = running_sums(values)
+    start, split, stop = (xp.take(sums, rows, axis=sums.ndim - 2) for rows in bounds)
+    root = xp.sqrt(left * right / (left + right))
+    contrasts = (stop - split) * (root / right) - (split - start) * (root / left)
+    time = arange(0, n, values, values.dtype)[None, :] - (n - 1) / 2
+    slopes = time @ values / (n * (n * n - 1) / 12)
 
     def largest(x: Array) -> Array:
-        return xp.maximum(xp.max(x, axis=0), -xp.min(x, axis=0)) ** 2
+        return xp.maximum(xp.max(x, axis=-2), -xp.min(x, axis=-2)) ** 2
 
     # A line takes three quarters of a step's gain at most.
-    detrended = contrasts - windows.contrasts(running_sums(time)) * slopes
+    detrended = contrasts - root * (left + right) / 2 * slopes
     gain = xp.minimum(largest(contrasts), 4 * largest(detrended))
     # Without a discount, a few random walks would take every place.
-    lag = min(_SHORTEST_SCREEN, n // 4)
-    moves = xp.abs(values[lag::2, :] - values[: n - lag : 2, :] - lag * slopes)
-    wander = winsorised_mean(moves, moves.shape[0], xp.mean(moves, axis=0), rounds=1) / _CALM
-    step = largest(values[1:, :] - values[:-1, :]) / _STEP_VARIANCE
+    lag = min(scoring.shortest, n // 4)
+    moves = xp.abs(values[..., lag::2, :] - values[..., : n - lag : 2, :] - lag * slopes)
+    count = moves.shape[-2]
+    wander = winsorised_mean(moves, count, total(moves) / count, rounds=1)[..., 0, :] / scoring.calm
+    step = largest(steps_of(values)) / scoring.step_variance
     return astype(xp.maximum(gain / xp.maximum(wander, 1.0) ** 4, step), dtype)
 
 
 @lru_cache(maxsize=4)
 def _windows(n: int) -> Array:
-    """The starts, splits and stops of a coarse set of windows, on the host: ``(3, count)``."""
-    host = namespace(None)
+    """Starts, splits and stops of windows that double in length, on the host: ``(3, count)``."""
+    host, shortest = namespace(None), Scoring().shortest
 
     def of_reach(reach: int) -> Array:
-        splits = host.arange(stride(2 * reach, n), n, stride(2 * reach, n))
-        return host.stack(
-            [host.maximum(splits - reach, 0), splits, host.minimum(splits + reach, n)]
-        )
+        stride = max(1, min(reach // 2, n // 16))
+        splits = host.arange(stride, n, stride)
+        starts, stops = host.maximum(splits - reach, 0), host.minimum(splits + reach, n)
+        return host.stack([starts, splits, stops])
 
-    return host.concat([of_reach(reach) for reach in reaches(_SHORTEST_SCREEN, n)], axis=1)
+    doublings = ((n - 1) // shortest).bit_length()
+    return host.concat([of_reach(shortest << k) for k in range(doublings + 1)], axis=1)

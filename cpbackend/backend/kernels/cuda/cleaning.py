@@ -1,7 +1,7 @@
 """The two passes of `detect`, each in one read of the data; see ``cleaning.cu``."""
 
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import cupy
 import numpy as np
@@ -27,31 +27,36 @@ def suits(shape: tuple[int, ...]) -> bool:
     return n <= (_LONGEST if series >= _FEW_BLOCKS else _MOST_ROWS * THREADS)
 
 
-def standardized(Y: Array, windows: Any, *, differenced: bool) -> tuple[Array, ...]:
-    """The values or their steps; each row's count of gross ones; and by series, its suspicion over
-    the ``(3, count)`` ``windows`` and whether it varies.
-    """
-    *batch, n, d = Y.shape
-    windows = cupy.asarray(np.ascontiguousarray(windows, np.int32))
-    out, gross = (
-        cupy.empty((*batch, n - differenced, d), Y.dtype),
-        cupy.zeros((*batch, n), np.uint64),
-    )
-    scores, active = cupy.empty((2, *batch, d), Y.dtype)
-    _run("standardize", Y, windows, windows.shape[1], int(differenced), out, gross, scores, active)
-    return out, gross, scores, active
+class Passes(NamedTuple):
+    """The kernels, with the constants of the portable code."""
+
+    limits: Any
+    scoring: Any
+
+    def standardized(self, Y: Array, windows: Any, *, differenced: bool) -> tuple[Array, ...]:
+        """The values or their steps; each row's count of outliers; and by series, its suspicion
+        over the ``(3, count)`` ``windows``, whether it varies, and whether it is held.
+
+        All else is void if one is held.
+        """
+        (*batch, n, d), (shortest, calm, step_variance, _) = Y.shape, self.scoring
+        out = cupy.empty((*batch, n - differenced, d), Y.dtype)
+        found = out, cupy.zeros((*batch, n), np.uint64), *cupy.empty((3, *batch, d), Y.dtype)
+        constants = self.limits.updates, shortest, np.float64(calm), np.float64(step_variance)
+        windows = cupy.asarray(np.ascontiguousarray(windows, np.int32)), windows.shape[1]
+        _run("standardize", Y, self.limits, *constants, *windows, int(differenced), *found)
+        return found
+
+    def mean_effects(self, Y: Array, windows: Any, shocks: Any, protected: Any) -> tuple[Any, ...]:
+        """Levels, jumps and gains, from host arrays: ``(..., count, 3)`` and two masks of rows."""
+        count, marks = windows.shape[-2], np.where(protected, -1, shocks).astype(np.int8)
+        effects = tuple(cupy.empty((*Y.shape[:-2], count, Y.shape[-1]), Y.dtype) for _ in range(3))
+        windows = cupy.asarray(np.ascontiguousarray(windows, np.int32))
+        _run("mean_effects", Y, self.limits, windows, count, cupy.asarray(marks), *effects)
+        return effects
 
 
-def mean_effects(Y: Array, windows: Any, shocks: Any, protected: Any) -> tuple[Array, ...]:
-    """Levels, jumps and gains, from host arrays: ``(..., count, 3)`` and two masks of the rows."""
-    count, marks = windows.shape[-2], np.where(protected, -1, shocks).astype(np.int8)
-    effects = tuple(cupy.empty((*Y.shape[:-2], count, Y.shape[-1]), Y.dtype) for _ in range(3))
-    windows = cupy.asarray(np.ascontiguousarray(windows, np.int32))
-    _run("mean_effects", Y, windows, count, cupy.asarray(marks), *effects)
-    return effects
-
-
-def _run(name: str, panels: Array, *arguments: Any) -> None:
+def _run(name: str, panels: Array, limits: Any, *arguments: Any) -> None:
     n, d = panels.shape[-2:]
     Y, sector = panels.reshape(-1, n, d), _SECTOR_BYTES // panels.itemsize
     widths = (2**k for k in range(min(power_of_two(d), THREADS).bit_length()))
@@ -62,4 +67,5 @@ def _run(name: str, panels: Array, *arguments: Any) -> None:
     tiles = len(Y) * pieces(d, width)
     blocks = tiles if fits else min(tiles, _MOST_SPILLS)
     spill = None if fits else cupy.empty((blocks, 2, n, width), Y.dtype)
-    launch("cleaning.cu", name, blocks, Y, len(Y), width, spill, *arguments)
+    constants = map(np.float64, (limits.clip, limits.winsor, limits.longest, limits.slight))
+    launch("cleaning.cu", name, blocks, Y, len(Y), width, spill, *constants, *arguments)
