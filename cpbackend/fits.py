@@ -1,6 +1,8 @@
 """The fit that a result describes, on the data that it came from."""
 
-from itertools import cycle, product
+from functools import partial
+from itertools import chain, cycle, product
+from math import prod
 from operator import itemgetter
 from typing import Any
 
@@ -9,33 +11,28 @@ from cpbackend.backend import (
     Array,
     ColumnSource,
     arange,
-    each_problem,
-    is_compiling,
+    between,
     is_traced,
+    kernel_choice,
     like,
     map_columns,
     namespace,
     pad,
     problem_of,
-    slots_in_use,
     to_numpy,
     tree_map,
     wide_float,
-    widen,
+    zeros,
 )
-from cpbackend.backend.small import on_host_if_small
-from cpbackend.findings import BEND, STEP, Background, Findings
+from cpbackend.findings import STEP, Findings
 from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.inputs.labelled import Labels
-from cpbackend.stats.decomposition import Model, fit_of, lines_of, protected_rows
-from cpbackend.stats.projection import Spectrum, projector_for
-from cpbackend.stats.seasons import Cycles, Season, season_of
+from cpbackend.model.decomposition import Layout, fit_of
+from cpbackend.model.seasons import Cycles, Season, season_of
+from cpbackend.stats.segments import lines_of, means_of
 
-#: Under a trace, the most steps and bends on a background that is not flat.
-TRACED_SHAPES = 32
 _NOT_OF_MEANS = ("sbs_mvts",)
-_projector = on_host_if_small(projector_for)
 
 
 def matching_panel(result: Findings, Y: Any) -> Panel:
@@ -71,38 +68,66 @@ def fitted(result: Findings, panel: Panel, *, seasonal: bool = True) -> Array:
         raise ValueError(
             f"{result.method} does not fit the levels of series. Use detect or segment."
         )
-    beside, background = panel.prototype, result._background
+    Y, beside, background = panel.values, panel.prototype, result._background
     xp, clock = namespace(beside), read_clock(result._times, result.n)
-    found = result._changes.points, result._changes.kinds, background
-    found = tree_map(lambda x: placed(x, beside), found)
+    gaps = isinstance(Y, ColumnSource) or is_traced(Y) or bool(to_numpy(xp.any(xp.isnan(Y))))
+    fused = kernel_choice.cleaning_repays(beside, prod(Y.shape), gaps=gaps) if background else False
 
-    def one(
-        Y: Array | ColumnSource, found: tuple[Array, Array, Background | None], cycles: Cycles
-    ) -> Array:
-        points, kinds, own = found
-        points = pad(
-            xp.where(points > 0, points, result.n), 0, int(not points.shape[0]), value=result.n
-        )
-        season = placed_season(clock, cycles, beside)
+    def fit(Y: Array | ColumnSource, found: tuple[Array, ...], cycles: Cycles) -> Array:
         if result.cost == "trend":
-            return map_columns(lines_of, Y, points)
-        if own is None:
-            model = Model(points, None, None, season, None)
-        else:
-            model = model_of(points, kinds, own, season, placed(clock.ticks, beside))
-        gaps = isinstance(Y, ColumnSource) or is_traced(Y) or bool(to_numpy(xp.any(xp.isnan(Y))))
-        return map_columns(fit_of, Y, model, gaps=gaps, seasonal=seasonal)
+            return map_columns(lines_of, Y, found[0])
+        if background is None:
+            return map_columns(means_of, Y, found[0], gaps=gaps)
+        season = placed_season(clock, cycles, beside)
+        layout = Layout._make([*found, season, placed(clock.ticks, beside)])
+        options = {"gaps": gaps, "smoother": layout.may_need_smoother(), "fused": fused}
+        return map_columns(fit_of, Y, layout, seasonal=seasonal, **options)
 
-    cycles = ((),) if background is None else background.cycles
-    if len(set(cycles)) == 1 and not (panel.batch and isinstance(panel.values, ColumnSource)):
-        return each_problem(
-            lambda Y, found: one(Y, found, cycles[0]), panel.batch, panel.values, found
-        )
-    fits = [
-        one(problem_of(panel.values, at), tree_map(itemgetter((*at, ...)), found), own)
-        for at, own in zip(product(*map(range, panel.batch)), cycle(cycles))
-    ]
-    return xp.reshape(xp.stack(fits), (*panel.batch, *fits[0].shape))
+    found, cycles = _found(result, beside), ((),) if background is None else background.cycles
+    if panel.batch and isinstance(Y, ColumnSource):
+        places = zip(product(*map(range, panel.batch)), cycle(cycles))
+        fits = [
+            fit(problem_of(Y, at), tree_map(itemgetter((*at, ...)), found), own)
+            for at, own in places
+        ]
+        return xp.reshape(xp.stack(fits), (*panel.batch, *fits[0].shape))
+    if len(set(cycles)) == 1:
+        return fit(Y, found, cycles[0])
+
+    def of_problems(problems: list[int], x: Array) -> Array:
+        x = xp.reshape(x, (len(cycles), *x.shape[len(panel.batch) :]))
+        return xp.take(x, like(problems, found[0]), axis=0)
+
+    groups: dict[Cycles, list[int]] = {}
+    for problem, own in enumerate(cycles):
+        groups.setdefault(own, []).append(problem)
+    parts = {own: tree_map(partial(of_problems, groups[own]), (Y, found)) for own in groups}
+    fits = [fit(values, changes, own) for own, (values, changes) in parts.items()]
+    order = xp.argsort(like([*chain(*groups.values())], found[0]))
+    return xp.reshape(xp.take(xp.concat(fits), order, axis=0), Y.shape)
+
+
+def _found(result: Findings, beside: Array) -> tuple[Array, ...]:
+    """The points of a `Layout`, and for `detect` its other fields that vary by problem."""
+    xp, changes, background = namespace(beside), result._changes, result._background
+
+    def slots(x: Array) -> Array:
+        return pad(placed(x, beside), 0, int(not x.shape[-1]))
+
+    points = slots(changes.points)
+    points = xp.where(points > 0, points, result.n)
+    if background is None:
+        return (points,)
+    # A stored result may be older than some of these fields.
+    kinds, durations = (
+        0 * points + default if (x := vars(changes).get(name)) is None else slots(x)
+        for name, default in (("kinds", STEP), ("durations", 1))
+    )
+    outliers = zeros((*points.shape[:-1], result.n), beside, xp.bool)
+    if background.outliers is not None:
+        outliers = placed(background.outliers, beside)
+    kind = between(placed(background.kind, beside), 0, 2)
+    return points, xp.maximum(kinds, 0), xp.maximum(durations, 1), outliers, kind
 
 
 def placed(x: Array, beside: Array) -> Array:
@@ -116,22 +141,4 @@ def placed(x: Array, beside: Array) -> Array:
 
 def placed_season(clock: Clock, cycles: Cycles, beside: Array) -> Season:
     """The `Season` of a clock. It is built on the host, since its phases need float64."""
-    return tree_map(lambda x: placed(x, beside), season_of(clock.ticks, cycles))
-
-
-def model_of(
-    points: Array, kinds: Array, background: Background, season: Season, ticks: Array
-) -> Model:
-    """The `Model` of one problem, whose unused ``points`` hold n."""
-    xp, n = namespace(points), ticks.shape[0]
-    steps, bends = (kinds & STEP) > 0, (kinds & BEND) > 0
-    protected = protected_rows(points, bends, n=n)
-    is_flat = background.kind == 0
-    if not (season.lag or is_traced(is_flat)) and bool(is_flat):
-        return Model(points, background.outliers, protected, season, None)
-    line = xp.where(is_flat, 0.0, ticks)
-    spectrum = Spectrum(*xp.unstack(widen(background.spectrum)))
-    held = TRACED_SHAPES if is_compiling(points) else slots_in_use(points < n)
-    projector = _projector(points[:held], steps[:held], bends[:held], line, spectrum, season)
-    undecided = is_flat if is_traced(is_flat) and not season.lag else None
-    return Model(points, background.outliers, protected, season, projector, undecided)
+    return tree_map(lambda x: placed(x, beside), season_of(clock.local, cycles))

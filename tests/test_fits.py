@@ -1,18 +1,12 @@
-"""`fitted` and `segments`, and the parts that `detect` fits with, against plain least squares."""
+"""`fitted` and `segments`, against plain least squares."""
 
 import numpy as np
 import pytest
-from scipy import fft
 
 import cpbackend as cpb
-from cpbackend.backend import to_numpy
-from cpbackend.backend.cosines import from_cosines, to_cosines
+from cpbackend.backend import replaced, to_numpy
 from cpbackend.backend.positive import inverse_factor, solve_positive
-from cpbackend.methods.detect.channels import split_channels
-from cpbackend.methods.detect.digest import digest
-from cpbackend.methods.detect.drifting import gls
-from cpbackend.methods.detect.drifting.scan import RAMPS, trials
-from cpbackend.stats.seasons import season_of
+from cpbackend.findings import Background, Changes
 
 CHANGES = [20, 45]
 
@@ -75,12 +69,30 @@ def test_other_data_and_other_methods_are_refused(Y):
         cpb.sbs_mvts(Y).segments(Y)
 
 
-@pytest.mark.parametrize("n", [7, 16])
-def test_cosines_are_the_orthonormal_transform(xp, rng, n):
-    values = rng.normal(size=(n, 2))
-    cosines = to_cosines(xp.asarray(values))
-    xp.assert_close(cosines, fft.dct(values, axis=0, norm="ortho")[1:])
-    xp.assert_close(from_cosines(cosines), values - values.mean(axis=0))
+@pytest.mark.parametrize("cost", ["mean", "trend"])
+def test_a_batch_is_fitted_as_its_problems_are(xp, Y, cost):
+    both = np.stack([Y, Y[::-1] + 1e3])
+    alone = [cpb.segment(one, 2, cost=cost).fitted(one) for one in both]
+    xp.assert_close(cpb.segment(both, 2, cost=cost).fitted(xp.asarray(both)), np.stack(alone))
+
+
+def described(Y, points, durations, kind, cycles):
+    """A result that says just this of ``Y``."""
+    points = np.array(points)
+    changes = Changes(points, kinds=1 * (points > 0), durations=np.array(durations))
+    background = Background(np.array(kind), np.zeros(Y.shape[:-1], bool), cycles=cycles)
+    return replaced(cpb.segment(Y, 1), _changes=changes, _background=background)
+
+
+def test_each_problem_is_fitted_with_its_own_season(rng):
+    rows = np.arange(96)[:, None]
+    truth = np.stack([5 * np.sin(rows * np.pi / 3), 2.0 * np.clip(rows - 39, 0, 5), rows / 4])
+    truth[2] += 5 * np.cos(rows * np.pi / 3) + 9 * (rows >= 60)
+    Y, cycles = truth + rng.normal(size=truth.shape) / 10, (((6, 1),), (), ((6, 1),))
+    result = described(Y, [[-1], [40], [60]], [[0], [5], [1]], [0, 0, 1], cycles)
+    errors = result.fitted(Y) - truth
+    assert errors.std(axis=1).max() < 0.05
+    np.testing.assert_allclose(result.fitted(Y)[1, 40:44], Y[1, 40:44])
 
 
 def test_positive_systems_agree_with_lapack(xp, rng):
@@ -89,24 +101,3 @@ def test_positive_systems_agree_with_lapack(xp, rng):
     xp.assert_close(inverse_factor(xp.asarray(matrix)), np.linalg.inv(np.linalg.cholesky(matrix)))
     solved = solve_positive(xp.asarray(matrix), xp.asarray(root))
     np.testing.assert_allclose(matrix @ to_numpy(solved), root, atol=1e-4)
-
-
-def test_the_scan_gives_the_gain_of_adding_each_shape(rng):
-    n, ticks = 50, np.arange(50.0)
-    season = season_of(ticks, ())
-    y = rng.normal(size=(n, 1)).cumsum(axis=0) + rng.normal(size=(n, 1))
-    problem = gls.posed(split_channels(digest(y, None, season, None, gaps=False)), season, ticks)
-    problem = gls.without_parts(problem, 2)  # which pins the bow, so that no prior is left
-    fit = gls.first_fit(problem, gls.Shapes(np.array([12]), np.array([False])))
-    weights = fit.spectra.T**-0.5
-
-    def rss(*columns):
-        design = np.column_stack([fit.design[:, 1:], *map(to_cosines, columns)])
-        return np.linalg.lstsq(weights * design, weights * problem.cosines)[1][0]
-
-    for point in (6, 25, 33):
-        bend = np.maximum(ticks - point + 1, 0)
-        shapes = [np.minimum(bend, 1), bend, *(np.minimum(bend, length) for length in RAMPS)]
-        for trial, shape in zip(trials(problem, fit), shapes, strict=True):
-            gain = trial.pull[point, 0] ** 2 / trial.length[point, 0]
-            assert gain == pytest.approx(rss() - rss(shape), rel=1e-4, abs=1e-6)
