@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import cpbackend as cpb
 from bench.harness import options, print_table
-from cpbackend.methods.detect.large import sketch
+from cpbackend.methods.detect import digest
 
 Random = np.random.Generator
 
@@ -91,8 +91,7 @@ def plant(rng: Random, Y: np.ndarray, kind: str) -> np.ndarray:
 @contextmanager
 def route(*, large: bool) -> Iterator[None]:
     """Make every panel take one route."""
-    most = 0 if large else np.inf
-    with mock.patch.multiple(sketch, _MOST_VALUES=most, _MOST_COLUMNS=most):
+    with mock.patch.object(digest, "is_large", lambda _: large):
         yield
 
 

@@ -20,7 +20,7 @@ from cpbackend.backend import (
     unshared,
 )
 from cpbackend.inputs.labelled import Labels
-from cpbackend.stats.seasons import Cycles
+from cpbackend.model.seasons import Cycles
 
 #: The change point in a slot that holds none.
 NO_CHANGE = -1

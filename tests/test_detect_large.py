@@ -10,15 +10,14 @@ import cpbackend as cpb
 from bench.study_long_wide import BACKGROUNDS, plant, route
 from cpbackend.backend import to_numpy
 from cpbackend.backend.engines.numpy_engine import NumpyEngine
-from cpbackend.methods.detect.large import sums
-from cpbackend.methods.detect.large.sketch import is_large
+from cpbackend.methods.detect.digest import is_large
 
 N, D = 1500, 420
 
 
 def planted(rng, background="white", kind="strong", shape=(N, D)):
     Y = BACKGROUNDS[background](rng, *shape)
-    assert is_large(Y, len(Y))
+    assert is_large(Y)
     return Y, plant(rng, Y, kind)
 
 
@@ -110,11 +109,3 @@ def test_a_panel_without_noise_has_its_steps_alone(rng):
     assert cpb.detect(Y).n_changes == 0
     points = plant(rng, Y, "strong")
     assert cpb.detect(Y).changepoints.tolist() == points.tolist()
-
-
-def test_the_contrasts_are_those_of_their_windows(rng):
-    values = rng.normal(size=(1000, 2))
-    for reach, shifts in sums.contrasts(values):
-        splits = reach + np.arange(len(shifts)) * max(1, reach // sums.OVERLAP)
-        expected = [values[u : u + reach].sum(0) - values[u - reach : u].sum(0) for u in splits]
-        np.testing.assert_allclose(shifts, expected, atol=1e-9)

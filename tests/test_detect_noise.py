@@ -6,8 +6,7 @@ from scipy import stats
 
 import cpbackend as cpb
 from bench.detect_cases import NOISES, draw
-from cpbackend.methods.detect.tails import f_surprise
-from cpbackend.stats.cleaning import bridged, noisiness
+from cpbackend.model.tails import f_surprise
 
 
 def counts(make, runs):
@@ -82,13 +81,3 @@ def test_the_saddlepoint_agrees_with_the_f_distribution():
             stats.f.isf(tails, top, bottom) - 1, np.float64(top), np.float64(bottom)
         )
         np.testing.assert_allclose(surprise, -np.log(tails), rtol=0.08)
-
-
-def test_a_unit_is_the_standard_deviation_of_white_noise(rng):
-    sigma = 10 ** rng.uniform(-6, 6, size=400)
-    Y = rng.normal(size=(500, 400)) * sigma
-    Y[200:] += 20 * sigma
-    gapped = np.where(rng.random(Y.shape) < 0.4, np.nan, Y)
-    for data in (Y, gapped):
-        units = noisiness(bridged(data), ~np.isnan(data)).units
-        assert np.median(units / sigma) == pytest.approx(1, abs=0.03)

@@ -3,10 +3,10 @@
 from cpbackend.backend.basics import (
     arange,
     astype,
+    between,
     device,
     from_host,
     full,
-    is_compiling,
     is_differentiated,
     is_traced,
     like,
@@ -50,7 +50,6 @@ from cpbackend.backend.control import (
 from cpbackend.backend.engines.dispatch import engine, is_array, is_dask
 from cpbackend.backend.kernels import choice as kernel_choice
 from cpbackend.backend.progress import progress
-from cpbackend.backend.slots import slots_in_use, where_needed
 from cpbackend.backend.trees import record, replaced, static, tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType
 
@@ -64,6 +63,7 @@ __all__ = [
     "asarray",
     "astype",
     "available_backends",
+    "between",
     "bridge_norms",
     "compiled",
     "cond",
@@ -78,7 +78,6 @@ __all__ = [
     "host_blocks",
     "in_groups",
     "is_array",
-    "is_compiling",
     "is_dask",
     "is_differentiated",
     "is_traced",
@@ -96,7 +95,6 @@ __all__ = [
     "reduce_columns",
     "replaced",
     "scan",
-    "slots_in_use",
     "static",
     "stop_gradient",
     "sweep",
@@ -106,7 +104,6 @@ __all__ = [
     "tree_leaves",
     "tree_map",
     "unshared",
-    "where_needed",
     "while_loop",
     "wide_float",
     "widen",

@@ -26,11 +26,6 @@ def is_traced(tree: Tree) -> bool:
     return any(engine(leaf).is_traced(leaf) for leaf in tree_leaves(tree))
 
 
-def is_compiling(x: Array) -> bool:
-    """Whether ``x`` is traced for a compiler, so that no shape may depend on a value."""
-    return engine(x).compiles and is_traced(x)
-
-
 def is_differentiated(tree: Tree) -> bool:
     """Whether a derivative may be taken through any array in ``tree``, which the host would cut."""
     return any(engine(leaf).is_differentiated(leaf) for leaf in tree_leaves(tree))
@@ -129,6 +124,12 @@ def median(x: Array) -> Array:
     """The median along the last axis."""
     ordered, size = namespace(x).sort(x, axis=-1, stable=False), x.shape[-1]
     return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
+
+
+def between(x: Array, low: Array | float, high: Array | float) -> Array:
+    """``clip``, which on CuPy would wait for the device."""
+    xp = namespace(x)
+    return xp.minimum(xp.maximum(x, low), high)
 
 
 def _or_dtype_of(x: Array, dtype: DType) -> DType:

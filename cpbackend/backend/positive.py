@@ -4,30 +4,21 @@ JAX on a CPU deadlocks if every one of its threads enters a batched LAPACK call 
 then waits for the others to do its work. So where shapes are compiled, this eliminates by itself.
 """
 
-from cpbackend.backend.basics import arange, astype, device, namespace
+from cpbackend.backend.basics import arange, astype, namespace
 from cpbackend.backend.control import fori_loop
 from cpbackend.backend.engines.dispatch import engine
 from cpbackend.backend.types import Array
-
-
-def inverse_factor(matrix: Array) -> Array:
-    """The inverse of the lower Cholesky factor."""
-    xp, size = namespace(matrix), matrix.shape[-1]
-    if not engine(matrix).compiles:
-        return xp.linalg.inv(xp.linalg.cholesky(matrix))
-    eye = xp.eye(size, dtype=matrix.dtype, device=device(matrix))
-    return _eliminated(matrix, xp.broadcast_to(eye, matrix.shape), above=False)
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """``inv(matrix) @ right``."""
     if not engine(matrix).compiles:
         return namespace(matrix).linalg.solve(matrix, right)
-    return _eliminated(matrix, right, above=True)
+    return _eliminated(matrix, right)
 
 
-def _eliminated(matrix: Array, right: Array, *, above: bool) -> Array:
-    """``right`` after the row operations that make ``matrix`` its upper factor, or the identity."""
+def _eliminated(matrix: Array, right: Array) -> Array:
+    """``right`` after the row operations that make ``matrix`` the identity."""
     xp, size = namespace(matrix), matrix.shape[-1]
     rows = arange(0, size, matrix)[:, None]
     least = float(xp.finfo(matrix.dtype).eps) ** 2
@@ -35,9 +26,7 @@ def _eliminated(matrix: Array, right: Array, *, above: bool) -> Array:
     def step(j: int, table: Array) -> Array:
         pivot = xp.maximum(table[..., j, j], least)[..., None, None]
         row, column = table[..., j, :][..., None, :], table[..., :, j][..., None]
-        cleared = (
-            table - astype(rows != j if above else rows > j, table.dtype) * column / pivot * row
-        )
-        return xp.where(rows == j, row / (pivot if above else xp.sqrt(pivot)), cleared)
+        cleared = table - astype(rows != j, table.dtype) * column / pivot * row
+        return xp.where(rows == j, row / pivot, cleared)
 
     return fori_loop(size, step, xp.concat([matrix, right], axis=-1))[..., size:]

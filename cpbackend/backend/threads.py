@@ -3,7 +3,6 @@
 BLAS's own threads are several times slower on cache-sized blocks than one block to a thread.
 """
 
-import operator
 import os
 import threading
 from collections import deque
@@ -11,7 +10,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -41,11 +40,6 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-def threads_for(table: Any) -> int:
-    """`thread_count` for work on a NumPy array that is large enough to repay it; else one."""
-    return thread_count() if isinstance(table, np.ndarray) and table.size >= _WORTH_A_THREAD else 1
-
-
 def map_runs(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
     """Cut ``items`` into one run for each thread and return ``work(run)`` for each, in order."""
     count = min(thread_count(), len(items))
@@ -54,14 +48,6 @@ def map_runs(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
 
     runs = (items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count))
     return list(map_ahead(work, runs, count))
-
-
-def side_by_side(table: Any, first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
-    """Two independent pieces of work on ``table``; at once, if that repays."""
-    if threads_for(table) == 1:
-        return first(), second()
-    one, other = map_ahead(operator.call, (first, second), 2)
-    return cast(T, one), cast(R, other)
 
 
 def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Generator[R, None, None]:

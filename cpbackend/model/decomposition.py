@@ -13,7 +13,6 @@ from cpbackend.backend import (
     astype,
     between,
     cond,
-    full,
     is_traced,
     kernel_choice,
     namespace,
@@ -71,15 +70,21 @@ class Effects(NamedTuple):
     gains: Array  #: the squares of the change in its standard errors
 
 
-def filled(values: Array, ticks: Array, changes: Array | None, *, fused: bool) -> Array:
+class Filling(NamedTuple):
+    """What gaps are filled by, as in `trend_of`."""
+
+    free: Array  #: ``(..., n)``
+    background: Array
+
+
+def filled(values: Array, ticks: Array, filling: Filling | None, *, fused: bool) -> Array:
     """``values``, ``(..., n, w)`` in noise units, with each series' smoothed level in its gaps.
 
-    ``changes``, ``(..., n)``, marks with 1 the rows where the level is free, and with 2 the slope.
+    Without a ``filling`` nothing has changed, and every series may wander.
     """
-    xp, wanders = namespace(values), full(values.shape[:-2], 2, arange(0, 0, values))
-    free = zeros(values.shape[:-1], wanders) + (0 if changes is None else changes)
-    origin = first_observed(values)
-    trend = trend_of(values - origin, ticks, free, wanders[..., None], wanders, fused=fused)
+    xp, none = namespace(values), zeros(values.shape[:-1], arange(0, 0, values))
+    (free, background), origin = filling or (none, none[..., 0] + 2), first_observed(values)
+    trend = trend_of(values - origin, ticks, free, none[..., :1] + 2, background, fused=fused)
     return xp.where(xp.isnan(values), astype(trend.level, values.dtype) + origin, values)
 
 

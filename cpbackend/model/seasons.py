@@ -4,7 +4,17 @@ import math
 
 import numpy as np
 
-from cpbackend.backend import Array, arange, astype, between, fori_loop, namespace, record, static
+from cpbackend.backend import (
+    Array,
+    arange,
+    astype,
+    between,
+    fori_loop,
+    namespace,
+    record,
+    static,
+    stop_gradient,
+)
 from cpbackend.model.gaps import Packing, running_sums
 from cpbackend.model.units import WINSOR, median_of, steps_of, total, winsorised_mean
 
@@ -84,7 +94,7 @@ def _moving(steps: Array, echoes: Array, lag: int) -> Array:
     """What the cycles nearby predict of each, if that is more than chance."""
     xp, count = namespace(steps), steps.shape[-2]
     steps = _less_local_means(_tamed(steps - total(steps) / count, 1.0), lag // 2)
-    largest = xp.max(xp.abs(steps), axis=-2, keepdims=True)
+    largest = xp.max(stop_gradient(xp.abs(steps)), axis=-2, keepdims=True)
     steps = steps / xp.where(largest > 0, largest, 1.0)  # or float32 might overflow
     weights = astype(xp.where(echoes < 0, 0, 3 - arange(0, 6, echoes)[:, None] // 2), steps.dtype)
     weights = (weights / xp.maximum(total(weights), 1.0))[..., None]
@@ -105,7 +115,7 @@ def _less_local_means(x: Array, reach: int) -> Array:
 def _tamed(x: Array, share: float) -> Array:
     """With the large values cut down. A ``share`` of the rows are expected not to be zero."""
     xp, sizes = namespace(x), namespace(x).abs(x)
-    largest = xp.max(sizes, axis=-2, keepdims=True)
+    largest = xp.max(stop_gradient(sizes), axis=-2, keepdims=True)
     limit = WINSOR * winsorised_mean(sizes, share * x.shape[-2], largest, TAMING)
     return between(x, -limit, limit)
 

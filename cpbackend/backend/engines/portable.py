@@ -140,9 +140,6 @@ class Engine:
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return function
 
-    def slots_in_use(self, mask: Array) -> int:
-        return mask.shape[0] if self.is_traced(mask) else max(1, int(self.xp.count_nonzero(mask)))
-
     def cond(self, test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
         return if_true() if bool(test) else if_false()
 

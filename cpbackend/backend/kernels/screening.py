@@ -254,5 +254,6 @@ def _suspicion(
             moves[k] = abs(later[2 * k] - x[2 * k] - lag * slope)
             moved = add(moved, moves[k])
         wander = winsorised_mean(moves, float(len(moves)), moved / len(moves), 1, scoring.winsor)
-        gain = lesser(plain, 2 * detrended) ** 2 / greater(wander / scoring.calm, 1.0) ** 4
+        discount = greater(wander / scoring.calm, 1.0) ** (-2 * np.log(n / 3))
+        gain = lesser(plain, 2 * detrended) ** 2 * discount
         scores[j] = greater(gain, size_of(step) ** 2 / scoring.step_variance)

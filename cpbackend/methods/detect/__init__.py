@@ -1,15 +1,14 @@
-"""`detect`: a change is a shape in time that the background cannot explain.
+"""`detect`: a change is a disturbance that the background of ``model`` cannot explain.
 
 In the order of the work:
 
-``detect``, ``passes``  the arguments; the passes over the data, and the searches between them
-``standardize``, ``digest``  each series in units of its noise; all of them reduced in one pass
-``empty_rows``, ``periods``  rows without any value; the seasons
-``channels``, ``shocks``  what is tested apart; the rows that stand out
-``flat``, ``drifting``  the search on a flat background, and on any other; each gives a ``verdict``
-``scores``, ``background``  the choice between them
-``caveats``  the notes
-``each``  every series on its own
-
-``tails`` turns gains into evidence, and ``fitted_constants`` holds what simulation sets.
+``detect``, ``each``, ``batches``  the arguments; every series on its own; many problems at once
+``passes``  the passes over the data, and the report
+``screening``, ``digest``  the first pass, which reduces the series to what the search needs
+``panel``, ``channels``  what is searched apart: the bulk, the factors and the suspects
+``criterion``, ``thresholds``, ``search``  what is maximised, what a change pays, and how
+``evidence``, ``habits``, ``episodes``  how sure each change is, and how long it lasts
+``events``  the changes of all channels, each listed once
+``effects``  the last pass: each series' part in each change
+``turns``, ``caveats``  the description of a wandering course; the notes
 """

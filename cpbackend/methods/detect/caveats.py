@@ -1,48 +1,47 @@
-"""What the user of `detect` should know about an answer. The tests follow each piece of advice."""
+"""What the user of `detect` should do about an answer. The tests follow each piece of advice."""
 
-from cpbackend.backend import Array
-from cpbackend.findings import Flag
+from cpbackend.backend import Array, namespace
+from cpbackend.findings import EMPTY, Flag
 from cpbackend.inputs.clock import Clock
-from cpbackend.methods.detect.background import Answer
-
-CAPPED = Flag(
-    "capped",
-    "There may be more changes than are reported, which are the strongest. Raise max_changes, "
-    "or analyse shorter stretches if it is already as large as it can be.",
-)
-POOR_FIT = Flag(
-    "poor_fit",
-    "The background fits badly: it leaves a trend or a cycle, which hides changes and can mimic "
-    'them. Leave trend and season at "auto" or, under jit, give the period as season.',
-)
-LAST_ROW = Flag(
-    "last_row",
-    "The last row stands out. It is too early to tell a change from a one-off shock; run again "
-    "when there are more rows.",
-)
-UNEVEN_NOISE = Flag(
-    "uneven_noise",
-    "The noise is much larger in one part of the data than in the rest. That is allowed for, and "
-    "is not reported as a change; sbs_mvts dates changes in variance.",
-)
-UNEVEN_SPACING = Flag(
-    "uneven_spacing",
-    "The rows are unevenly spaced in time. Trend and season follow the dates, but differences and "
-    "totals for each row change where the spacing does; pass levels, or rates for a unit of time.",
-)
-
-#: The ratio of variances, beyond chance, that is worth a note.
-_UNEVEN = 1.5
+from cpbackend.methods.detect.digest import Digest
+from cpbackend.methods.detect.evidence import Verdict
 
 
 def flags_of(
-    found: Answer, outliers: Array, is_cut: Array, leaves_cycle: bool, clock: Clock
+    verdict: Verdict, reduced: Digest, count: Array, slots: int, leaves_cycle: bool, clock: Clock
 ) -> dict[Flag, Array]:
-    never = is_cut & False
+    """For problems in which ``count`` changes were found, of which so many ``slots`` are shown."""
     return {
-        CAPPED: is_cut | found.verdict.is_full,
-        POOR_FIT: (found.wants_trend & ~found.has_trend) | leaves_cycle,
-        LAST_ROW: outliers[-1],
-        UNEVEN_NOISE: found.description.unevenness > _UNEVEN,
-        UNEVEN_SPACING: never | clock.is_uneven,
+        Flag(
+            "capped",
+            "There are more changes than are reported, which are the strongest. Raise max_changes.",
+        ): count > slots,
+        Flag(
+            "poor_fit",
+            "The background fits badly: it leaves a trend or a cycle, which hides changes and can "
+            'mimic them. Leave trend and season at "auto" or, under jit, give the period as season.',
+        ): (verdict.forgone > 5) | leaves_cycle,
+        Flag(
+            "last_row",
+            "The last row stands out. It is too early to tell a change from a one-off shock; run "
+            "again when there are more rows.",
+        ): verdict.shocks[:, -1],
+        Flag(
+            "uneven_noise",
+            "No level or slope changed, but the noise is much larger in one part of the data than "
+            "in the rest. To date changes in variance, call sbs_mvts.",
+        ): (verdict.unevenness > 4) & (count == 0) & (verdict.background < 2),
+        Flag(
+            "uneven_spacing",
+            "The rows are unevenly spaced in time. Trend and season follow the dates, but "
+            "differences and totals for each row change where the spacing does; pass levels, or "
+            "rates for a unit of time.",
+        ): (count < 0) | clock.is_uneven,
+        Flag(
+            "held_values",
+            "Some series hold each value for several rows, so only their updates were used, and a "
+            "change is dated by the first update that shows it. For finer dates, sample them more "
+            "often.",
+        ): reduced.held > 0,
+        EMPTY: namespace(count).all(reduced.seen == 0, axis=1),
     }

@@ -4,15 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from cpbackend.backend import UNKNOWN_WIDTH
+from cpbackend.backend import UNKNOWN_WIDTH, is_traced
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number, require_memory
 from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.methods.detect.batches import analysed
-from cpbackend.methods.detect.flat.search import slot_count
-from cpbackend.methods.detect.large.sketch import searched_values
-from cpbackend.methods.detect.passes import MIN_ROWS, Options
+from cpbackend.methods.detect.channels import MIN_ROWS
+from cpbackend.methods.detect.digest import searched_values
+from cpbackend.methods.detect.passes import Options
 from cpbackend.result import Segmentation, segmentation
 
 #: The least memory that a search was seen to hold, for each value of the reduced panel.
@@ -93,9 +93,11 @@ def posed(
             f"at least {MIN_ROWS}. If there is known to be a change, locate finds it."
         )
     min_size = integer(min_size, "min_size", 2, panel.n // 2)
-    slots = slot_count(panel.n, min_size)
+    slots = panel.n // min_size
     if max_changes is not None:
         slots = min(slots, integer(max_changes, "max_changes", 1))
+    elif is_traced(panel.prototype):  # each slot holds a row of effects, used or not
+        slots = min(slots, max(256, panel.n // 8))
     if not isinstance(trend, bool):
         choice(trend, "trend (unless it is True or False)", ("auto",))
     clock = read_clock(panel.times, panel.n)

@@ -18,6 +18,7 @@ from cpbackend.backend import (
 )
 from cpbackend.methods.detect import screening
 from cpbackend.methods.detect.screening import SUSPECTS, Screen, Tally, fused_kernels
+from cpbackend.model.decomposition import Filling
 from cpbackend.model.gaps import running_sums
 from cpbackend.model.seasons import Season
 from cpbackend.model.units import steps_of, total
@@ -50,26 +51,23 @@ class Digest(NamedTuple):
 
 
 def digest(
-    Y: Array | ColumnSource, season: Season, ticks: Array, changes: Array | None, *, gaps: bool
+    Y: Array | ColumnSource, season: Season, ticks: Array, filling: Filling | None, *, gaps: bool
 ) -> Digest:
-    """The `Digest` of ``(..., n, d)``. Gaps are filled with the ``changes`` left free.
-
-    Those are ``(..., n)``, with bit 1 for the level and bit 2 for the slope.
-    """
+    """The `Digest` of ``(..., n, d)``."""
     route = "sketch" if is_large(Y) else "gram" if prefers_gram(Y) else "columns"
     kernel = _lean if fused_kernels(Y) and not (gaps or season.lags) else _reduced
     fused = screening.repays_numba(Y, gaps=gaps)
     options: Any = {"screen": Screen(gaps, min(Y.shape[-1], SUSPECTS), fused), "route": route}
-    (tally, sums), columns = sweep(kernel, Y, season, ticks, changes, merge=_merge, **options)
+    (tally, sums), columns = sweep(kernel, Y, season, ticks, filling, merge=_merge, **options)
     return _finished(tally, sums, columns, route=route, is_alone=Y.shape[-1] == 1)
 
 
-def is_large(Y: Array | ColumnSource, n: int | None = None) -> bool:
-    """Whether ``Y``, or ``n`` rows of it, is sketched. What follows needs values, so no trace is.
+def is_large(Y: Array | ColumnSource) -> bool:
+    """Whether ``Y`` is sketched. What follows needs values, so no trace is.
 
     Near these sizes both routes take about as long: ``python -m bench.study_long_wide --shapes``.
     """
-    n = n or Y.shape[-2]
+    n = Y.shape[-2]
     columns, is_known = min(n, Y.shape[-1]), isinstance(Y, ColumnSource) or not is_traced(Y)
     return is_known and columns > 2 * SUSPECTS and n * columns > 600_000
 

@@ -24,8 +24,9 @@ from cpbackend.findings import CONSTANT, EMPTY, TOO_SHORT, Flag
 from cpbackend.inputs.arguments import number, require_memory
 from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.batches import in_slots
+from cpbackend.methods.detect.channels import MIN_ROWS
 from cpbackend.methods.detect.detect import evidence_needed, posed, solved
-from cpbackend.methods.detect.passes import MIN_ROWS, Options
+from cpbackend.methods.detect.passes import Options
 from cpbackend.result import Segmentation
 from cpbackend.segmentations import Segmentations
 
@@ -113,7 +114,7 @@ def detect_each(
         found = replaced(
             found,
             _changes=replaced(found._changes, statistics=_strengths(found)),
-            _flags={**skipped, **found._flags},
+            _flags={**skipped, **found._flags, EMPTY: skipped[EMPTY]},
             _names=panel.names,
             method="detect_each",
         )

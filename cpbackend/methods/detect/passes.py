@@ -1,46 +1,44 @@
-"""The passes over the data, and the searches between them."""
+"""The passes over the data, and the search between them.
+
+A pass runs where the data is. Unless that is traced, the search runs on the host.
+"""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple
 
 from cpbackend.backend import (
     Array,
     ColumnSource,
     arange,
     astype,
-    cond,
-    fori_loop,
-    full,
     is_traced,
     like,
     namespace,
     replaced,
-    slots_in_use,
     stop_gradient,
     to_numpy,
+    tree_map,
 )
-from cpbackend.backend.small import on_host_if_small
+from cpbackend.backend.ragged import greatest, marked, picked
+from cpbackend.backend.workplace import working_beside
 from cpbackend.findings import BEND, NO_CHANGE, STEP, Background, Changes, Flag
-from cpbackend.fits import model_of, placed, placed_season
+from cpbackend.fits import placed, placed_season
 from cpbackend.inputs.clock import Clock
 from cpbackend.inputs.gate import Panel
-from cpbackend.methods.detect.background import Answer, answer, no_answer
 from cpbackend.methods.detect.caveats import flags_of
-from cpbackend.methods.detect.digest import Digest
-from cpbackend.methods.detect.effects import Plan, with_effects
-from cpbackend.methods.detect.empty_rows import observed_rows, on_all_rows
-from cpbackend.methods.detect.large.search import SKETCH_CHARGE, Sketched, completed
-from cpbackend.methods.detect.large.sketch import digest_or_sketch, is_large
-from cpbackend.methods.detect.periods import choose_cycles
-from cpbackend.stats.decomposition import Model, protected_rows
-from cpbackend.stats.seasons import Cycles, Season
-
-MIN_ROWS = 6
-#: Searches after the first, each on gaps that were filled from the one before.
-_REFILLS = 2
-#: A background wanders if that is this share of the noise at the third slowest cosine.
-_WANDERS = 0.8
+from cpbackend.methods.detect.criterion import Rules
+from cpbackend.methods.detect.digest import Digest, digest
+from cpbackend.methods.detect.effects import with_effects
+from cpbackend.methods.detect.events import Events, merged
+from cpbackend.methods.detect.panel import Setting, bulk_of, completed
+from cpbackend.methods.detect.turns import turns_of
+from cpbackend.model.decomposition import Filling, Layout
+from cpbackend.model.periods import choose_cycles, cycles_of
+from cpbackend.model.seasons import Cycles
 
 
 class Options(NamedTuple):
@@ -60,178 +58,135 @@ class Analysis(NamedTuple):
     witness: Array  #: not finite if the input was not
 
 
-class Setting(NamedTuple):
-    """What the host decides of a problem, since it sets the shapes of arrays."""
-
-    gaps: bool
-    rows: Array | None = None  #: those that are searched, unless all are
-    refills: bool = False  #: whether they have gaps
-    cycles: Cycles = ()
-    leaves_cycle: bool = False
+#: The numbers of some problems, and their analysis.
+Part = tuple[list[int], Analysis]
 
 
-class Calendar(NamedTuple):
-    """A `Setting` as arrays."""
-
-    rows: Array | None
-    searched: tuple[Season, Array]  #: the season and the ticks of those rows
-    whole: tuple[Season, Array]
-
-
-def analysis_of(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
-    """The analysis of one problem of ``panel``."""
-    data = Y if isinstance(Y, ColumnSource) else stop_gradient(Y)
-    found, plan = explained(data, first_digest(data, panel, options), panel, options)
-    return found._replace(changes=with_effects(found.changes, Y, [plan]))
-
-
-def first_digest(Y: Array | ColumnSource, panel: Panel, options: Options) -> Digest:
-    beside = Y.prototype if isinstance(Y, ColumnSource) else Y
-    season = placed_season(options.clock, (), beside)
-    return digest_or_sketch(Y, None, season, None, gaps=panel.gaps)
-
-
-def explained(
-    Y: Array | ColumnSource, reduced: Digest, panel: Panel, options: Options
-) -> tuple[Analysis, Plan]:
-    """All but the last pass, given the first. The results are where ``reduced`` is."""
-    reduced, setting = settled(Y, reduced, panel, options)
-    calendar = calendar_of(setting, options.clock, reduced.rounding)
-    found, plan = concluded(Y, reduced, calendar, setting, options)
-    if plan.model.projector is None and not panel.batch:
-        found = found._replace(background=replaced(found.background, spectrum=None))
-    return found, plan
+def analyses(Y: Array | ColumnSource, panel: Panel, options: Options) -> Iterator[Part]:
+    """Of one problem, or a stack of them. Those with the same seasons are worked on together."""
+    first = _digested(Y, None, panel=panel, clock=options.clock, cycles=())
+    if is_traced(first):
+        seasons = [choose_cycles(None, options.clock, options.periods)]
+    else:
+        panel.check(first.witness.sum()[(None,) * len(panel.batch)])
+        if not (panel.batch or first.seen.any()):
+            raise ValueError("Y has no observed value: all of it is missing.")
+        seasons = cycles_of(first.values, first.seen > 0, options.clock, options.periods)
+    groups = defaultdict(list)
+    for index, season in enumerate(seasons):
+        groups[season].append(index)
+    for (cycles, leaves_cycle), members in groups.items():
+        some, reduced = Y, first
+        if len(groups) > 1:
+            some = namespace(Y).take(Y, like(members, Y, arange(0, 0, Y).dtype), axis=0)
+            reduced = tree_map(itemgetter(members), first)
+        yield members, _analysis(some, reduced, cycles, leaves_cycle, panel, options)
 
 
-def settled(
-    Y: Array | ColumnSource, reduced: Digest, panel: Panel, options: Options
-) -> tuple[Digest, Setting]:
-    """The digest of the rows to search, and their setting."""
-    clock, beside = options.clock, reduced.rounding
-    if is_traced(reduced):
-        cycles, _ = choose_cycles(None, clock, options.periods)
-        return reduced, Setting(panel.gaps, None, panel.gaps, cycles)
-    panel.check(beside[(None,) * len(panel.batch)])
-    gaps, rows = observed_rows(reduced, least=max(MIN_ROWS, 2 * options.min_size))
-    if rows is not None:
-        clock = clock.at(rows)
-        season = placed_season(clock, (), beside)
-        reduced = digest_or_sketch(Y, placed(rows, beside), season, None, gaps=gaps)
-    cycles, leaves_cycle = choose_cycles(to_numpy(reduced.values), clock, options.periods)
-    return reduced, Setting(gaps, rows, observed_rows(reduced, least=0)[0], cycles, leaves_cycle)
-
-
-def calendar_of(setting: Setting, clock: Clock, beside: Array) -> Calendar:
-    def timed(clock: Clock) -> tuple[Season, Array]:
-        return placed_season(clock, setting.cycles, beside), placed(clock.ticks, beside)
-
-    whole, rows = timed(clock), setting.rows
-    if rows is None:
-        return Calendar(None, whole, whole)
-    return Calendar(placed(rows, beside), timed(clock.at(rows)), whole)
-
-
-def concluded(
-    Y: Array | ColumnSource, reduced: Digest, calendar: Calendar, setting: Setting, options: Options
-) -> tuple[Analysis, Plan]:
-    """The part of `explained` that reads no value on the host."""
-    needed = like(options.needed, reduced.rounding)
-    found = _searched(Y, reduced, calendar, needed, setting, options)
-    if calendar.rows is not None:
-        found = on_all_rows(found, calendar.rows, n=len(options.clock.ticks))
-    background, slots = _background(found), min(options.slots, _slots(found))
-    model = _model(found, background, *calendar.whole)
-    changes, order, curve, is_cut = _report(found, needed, slots=slots)
-    flags = flags_of(found, background.outliers, is_cut, setting.leaves_cycle, options.clock)
-    background = replaced(background, cycles=(setting.cycles,))
-    analysis = Analysis(changes, background, curve, flags, reduced.rounding)
-    return analysis, Plan(model, order, setting.gaps)
-
-
-def _searched(
+def _analysis(
     Y: Array | ColumnSource,
     reduced: Digest,
-    calendar: Calendar,
-    needed: Array,
-    setting: Setting,
+    cycles: Cycles,
+    leaves_cycle: bool,
+    panel: Panel,
     options: Options,
-) -> Answer:
-    season, ticks = calendar.searched
-    digested = partial(digest_or_sketch, Y, calendar.rows, season, gaps=setting.gaps)
-    reduced = digested(None) if setting.cycles else reduced
-    rules: dict[str, Any] = {"trend": options.trend, "min_size": options.min_size}
-    is_sketch = is_large(Y, ticks.shape[0])
-    bar = needed + SKETCH_CHARGE if is_sketch else needed
+) -> Analysis:
+    digested = partial(_digested, Y, panel=panel, clock=options.clock, cycles=cycles)
+    reduced, here = digested(None) if cycles else reduced, reduced.seen
+    xp, (count, n), is_known = namespace(here), here.shape, not is_traced(here)
+    season, ticks = placed_season(options.clock, cycles, here), placed(options.clock.ticks, here)
+    rules = Rules(options.trend, options.min_size)
+    setting = Setting(ticks, season.waves.shape[1], options.needed, rules)
+    gaps = panel.gaps and (not is_known or bool(xp.any(here < reduced.panels[:, None])))
 
-    def filler(found: Answer) -> Model:
-        return _model(found, _background(found), season, ticks)._replace(shocks=None)
-
-    def in_turn(index: int, state: tuple[Digest, Answer]) -> tuple[Digest, Answer]:
-        found = answer(state[0], season, ticks, bar, **rules)
-        is_early = full((), index, needed) < _REFILLS
-        return cond(is_early, lambda: digested(filler(found)), lambda: state[0]), found
-
-    if not setting.refills:
-        found = answer(reduced, season, ticks, bar, **rules)
-    elif is_traced(reduced):  # a trace compiles the body once
-        found = fori_loop(1 + _REFILLS, in_turn, (reduced, no_answer(ticks, options.min_size)))[1]
-    else:
-        found = no_answer(ticks, options.min_size)
-        for index in range(1 + _REFILLS):
-            reduced, found = in_turn(index, (reduced, found))
-    if not is_sketch:
-        return found
-    clock = options.clock if setting.rows is None else options.clock.at(setting.rows)
-    model = filler(found) if setting.refills else None
-    first = Sketched(reduced, calendar.rows, season, model, found)
-    return completed(Y, first, clock.ticks, setting.cycles, needed, **rules)
-
-
-@on_host_if_small
-def _background(found: Answer) -> Background:
-    xp, points, spectrum = namespace(found.shocks), found.verdict.points, found.description.spectrum
-    wanders = found.has_trend & (spectrum.wandering[2] > _WANDERS)
-    kind = astype(found.has_trend, points.dtype) + astype(wanders, points.dtype)
-    protected = protected_rows(points, found.verdict.bends, n=found.shocks.shape[0])
-    return Background(kind, found.shocks & ~protected, xp.stack(list(spectrum)))
-
-
-def _kinds(found: Answer) -> Array:
-    dtype = found.verdict.points.dtype
-    return STEP * astype(found.verdict.steps, dtype) + BEND * astype(found.verdict.bends, dtype)
-
-
-def _model(found: Answer, background: Background, season: Season, ticks: Array) -> Model:
-    count = _slots(found)
-    return model_of(found.verdict.points[:count], _kinds(found)[:count], background, season, ticks)
+    with working_beside(here):
+        bulk = bulk_of(reduced, setting)
+    if gaps and panel.d > 1 and (not is_known or xp.any(bulk.verdict.events.points < n)):
+        # The gaps were filled as if nothing had changed. Only a strong change leaves false ones at
+        # their edges, and a weak one would be confirmed by its own filling.
+        found = bulk.verdict.events
+        found = found._replace(points=xp.where(found.worth > 50, found.points, n))
+        free = _by_row(merged([found], count, n, 2), n)
+        reduced = digested(Filling(free, bulk.background()))
+        with working_beside(here):
+            bulk = bulk_of(reduced, setting)
+    with working_beside(here):
+        events, verdict = completed(bulk, reduced, setting)
+        is_used = events.points < n
+        # A row is also a shock if a quarter of its values are outliers.
+        shocks = (verdict.shocks | (4 * reduced.gross >= 1)) & (_by_row(events, n) & STEP == 0)
+        slopes = xp.any(is_used & (events.kinds >= BEND), axis=1) | bool(options.trend)
+        kind = xp.maximum(verdict.background, astype(slopes, events.kinds.dtype))
+        kind = kind * (options.trend is not False)
+        durations = xp.where(is_used, events.ends - events.points + 1, 1)
+        layout = Layout(events.points, events.kinds * is_used, durations, shocks, kind, None, None)
+        changes, slots = _reported(events, durations, n, options)
+        total, verdict = xp.count_nonzero(is_used, axis=1), verdict._replace(shocks=shocks)
+        flags = flags_of(verdict, reduced, total, options.slots, leaves_cycle, options.clock)
+        curve = verdict.curve[:, 1:] + options.needed  # past 20, the p-value is exp(-evidence)
+        curve = xp.where(curve > 20, curve, xp.abs(xp.log(_pvalues(curve)))) / math.log(10)
+        found = Analysis(
+            changes, Background(kind, shocks, cycles=(cycles,)), curve, flags, reduced.witness
+        )
+        if len(Y.shape) == 2:
+            found, layout, slots = tree_map(itemgetter((0, ...)), (found, layout, slots))
+        if is_known and not panel.batch:
+            points = events.points[is_used].tolist()
+            turns = turns_of(reduced.values[0], points) if kind[0] == 2 else slots[:0]
+            found = found._replace(background=replaced(found.background, turns=turns))
+    found = tree_map(lambda x: placed(x, _beside(Y)), found)
+    layout = layout._replace(season=season, ticks=ticks)
+    return found._replace(changes=with_effects(found.changes, Y, layout, slots, gaps=gaps))
 
 
-def _slots(found: Answer) -> int:
-    """Only those in use, if that can be known, since a row of effects is as wide as the data."""
-    return slots_in_use(found.verdict.points < found.shocks.shape[0])
+def _digested(
+    Y: Array | ColumnSource, filling: Filling | None, *, panel: Panel, clock: Clock, cycles: Cycles
+) -> Digest:
+    """With the problem first, in the widest float, and on the host unless it is traced."""
+    data, is_one = Y if isinstance(Y, ColumnSource) else stop_gradient(Y), len(Y.shape) == 2
+    beside = _beside(data)
+    filling = tree_map(lambda x: placed(x[0, ...] if is_one else x, beside), filling)
+    season, ticks = placed_season(clock, cycles, beside), placed(clock.ticks, beside)
+    reduced = digest(data, season, ticks, filling, gaps=panel.gaps)
+    reduced = tree_map(itemgetter((None, ...)), reduced) if is_one else reduced
+    if is_traced(reduced):
+        return tree_map(lambda x: astype(x, reduced.values.dtype), reduced)
+    return tree_map(lambda x: to_numpy(x).astype(float, copy=False), reduced)
 
 
-@on_host_if_small
-def _report(found: Answer, needed: Array, *, slots: int) -> tuple[Changes, Array, Array, Array]:
-    """The strongest changes, their slots in the verdict, the curve, and whether any were cut."""
-    xp, verdict, n = namespace(needed), found.verdict, found.shocks.shape[0]
-    passed = verdict.points < n
-    rank = xp.argsort(xp.argsort(-xp.where(passed, verdict.evidence, -xp.inf)))
-    order = xp.argsort(xp.where(passed & (rank < slots), verdict.points, n))[:slots]
-    used = arange(0, slots, order) < xp.count_nonzero(passed)
+def _beside(Y: Array | ColumnSource) -> Array:
+    return Y.prototype if isinstance(Y, ColumnSource) else Y
 
-    def reported(x: Array, blank: float) -> Array:
-        return xp.where(used if x.ndim == 1 else used[:, None], xp.take(x, order, axis=0), blank)
 
-    def pvalues(evidence: Array) -> Array:
-        return -xp.expm1(-xp.exp(-evidence))
+def _by_row(events: Events, n: int) -> Array:
+    """The kind of the change that begins at each row, or of the step that is under way there."""
+    xp, stops = namespace(events.points), namespace(events.points).minimum(events.ends + 1, n)
+    begun, done = (
+        xp.cumulative_sum(greatest(events.kinds & STEP, x, n, 0), axis=1)
+        for x in (events.points, xp.where(events.points < n, stops, n))
+    )
+    return greatest(events.kinds, events.points, n, 0) | (begun - done)
+
+
+def _reported(events: Events, durations: Array, n: int, options: Options) -> tuple[Changes, Array]:
+    """The strongest changes, and their slots among the events."""
+    xp, is_used = namespace(durations), events.points < n
+    rank = xp.argsort(xp.argsort(-xp.where(is_used, events.evidence, -xp.inf), axis=1), axis=1)
+    slots = marked(is_used & (rank < options.slots))[:, : options.slots]
+
+    def shown(x: Array, blank: float) -> Array:
+        return xp.where(slots < x.shape[1], picked(x, slots), blank)
 
     changes = Changes(
-        reported(verdict.points, NO_CHANGE),
-        pvalues=reported(pvalues(verdict.evidence), 1.0),
-        intervals=reported(verdict.intervals, NO_CHANGE),
-        kinds=reported(_kinds(found), 0),
+        shown(events.points, NO_CHANGE),
+        pvalues=shown(_pvalues(events.evidence + options.needed), 1.0),
+        intervals=xp.stack([shown(x, NO_CHANGE) for x in (events.low, events.high)], axis=-1),
+        kinds=shown(events.kinds, 0),
+        durations=shown(durations, 0),
     )
-    curve = verdict.curve  # past 20, the p-value is exp(-evidence) to rounding
-    curve = xp.where(curve > 20, curve, xp.abs(xp.log(pvalues(curve)))) / math.log(10)
-    return changes, order, curve, xp.count_nonzero(passed) > slots
+    return changes, xp.minimum(slots, durations.shape[1] - 1)
+
+
+def _pvalues(evidence: Array) -> Array:
+    xp = namespace(evidence)
+    return -xp.expm1(-xp.exp(-xp.maximum(evidence, -20.0)))

@@ -1,5 +1,6 @@
 """A block of series cleaned and filled, and the few that look most changed on their own."""
 
+import math
 from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from cpbackend.backend import (
     widen,
 )
 from cpbackend.model.cleaning import Limits, cleaned
-from cpbackend.model.decomposition import filled
+from cpbackend.model.decomposition import Filling, filled
 from cpbackend.model.gaps import running_sums
 from cpbackend.model.seasons import Season
 from cpbackend.model.units import WINSOR, steps_of, total, winsorised_mean
@@ -64,14 +65,14 @@ def fused_kernels(Y: Array | ColumnSource) -> Any:
 
 
 def screened(
-    block: Array, season: Season, ticks: Array, changes: Array | None, *, screen: Screen
+    block: Array, season: Season, ticks: Array, filling: Filling | None, *, screen: Screen
 ) -> tuple[Tally, Array]:
     """The tally of a block, and its filled values. Held series are zeros, unless alone."""
     xp, (gaps, followed, fused) = namespace(block), screen
     clean, rows, varies, is_held = cleaned(block, season, gaps=gaps, fused=fused)
     counts = _counts(varies, is_held)
     has_gaps = xp.any(rows[..., 2, :] < counts[..., :1])
-    values = cond(has_gaps, lambda: filled(clean, ticks, changes, fused=fused), lambda: clean)
+    values = cond(has_gaps, lambda: filled(clean, ticks, filling, fused=fused), lambda: clean)
     if followed == 1:
         return Tally(clean, varies, rows, counts), values
     kernels = kernel_choice.for_cleaning("screening", block, fused)
@@ -147,7 +148,9 @@ def _suspicion(values: Array, windows: Array, scoring: Scoring) -> Array:
     count = moves.shape[-2]
     wander = winsorised_mean(moves, count, total(moves) / count, rounds=1)[..., 0, :] / scoring.calm
     step = largest(steps_of(values)) / scoring.step_variance
-    return astype(xp.maximum(gain / xp.maximum(wander, 1.0) ** 4, step), dtype)
+    # A walk wanders by e, and its windows gain about (n / 3)².
+    discount = xp.maximum(wander, 1.0) ** (-2 * math.log(n / 3))
+    return astype(xp.maximum(gain * discount, step), dtype)
 
 
 @lru_cache(maxsize=4)

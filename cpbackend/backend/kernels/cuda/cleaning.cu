@@ -180,8 +180,9 @@ __device__ void clip(const Column& x, const Column& local, Noise noise, unsigned
   bool is_long = false;
   x.each(x.n, [&](int i) {
     const Real offset = (x[i] - local[i]) / units, limit = local.leeway(i, units);
-    if (fabs(offset) > x.limits.clip + limit) atomicAdd(gross + i, 1ull);
-    x[i] = between(offset, -limit, limit);
+    const bool is_outlier = fabs(offset) > x.limits.clip + limit;
+    if (is_outlier) atomicAdd(gross + i, 1ull);
+    x[i] = between(offset, -limit, limit) * !is_outlier;
     is_long |= fabs(level(i)) > longest / 2;
   });
   if (!any_in_block(is_long)) return x.each(x.n, [&](int i) { x[i] += level(i); });
@@ -214,7 +215,7 @@ __device__ Real suspicion(const Column& x, const Column& sums, const int* window
   const Real moves = x.winsorised(pairs, move, x.mean(pairs, move));
   const Real wander = greater<Real>(moves / scoring.calm, 1);
   const Real step = x.largest(n - 1, [&](int i) { return fabs(x.step(i)); });
-  const Real gain = lesser(plain, 4 * detrended) / (wander * wander * wander * wander);
+  const Real gain = lesser(plain, 4 * detrended) * pow(wander, -2 * log(Real(n) / 3));
   return greater(gain, step * step / scoring.step_variance);
 }
 

@@ -1,0 +1,109 @@
+"""Rows of a table that each need a different amount of work, on NumPy or under a JAX trace.
+
+NumPy does what is needed and no more. A trace has fixed shapes, so it does all and masks the rest.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from cpbackend.backend.basics import arange, full, namespace
+from cpbackend.backend.control import cond
+from cpbackend.backend.trees import tree_map
+from cpbackend.backend.types import Array, Tree
+
+S = TypeVar("S")
+
+
+def marked(mask: Array) -> Array:
+    """The places that each row of ``mask``, ``(C, n)``, marks: ``(C, K)``, padded with n.
+
+    K is at least 1. Under a trace it is n.
+    """
+    xp, (count, n) = namespace(mask), mask.shape
+    if not isinstance(mask, np.ndarray):
+        return xp.sort(xp.where(mask, arange(0, n, mask), n), axis=-1, stable=False)
+    rows, places = np.divmod(np.flatnonzero(mask), n)
+    lengths = np.bincount(rows, minlength=count)
+    table = np.full((count, lengths.max(initial=1)), n)
+    table[np.arange(table.shape[1]) < lengths[:, None]] = places
+    return table
+
+
+def picked(table: Array, places: Array) -> Array:
+    """``table[c, places[c, k]]``. A place beyond either end gets the value at that end."""
+    xp, n = namespace(table), table.shape[1]
+    places = xp.minimum(xp.maximum(places, 0), n - 1)
+    if isinstance(table, np.ndarray):
+        return table.ravel().take(places + n * np.arange(len(table))[:, None])
+    return xp.take_along_axis(table, places, axis=1)
+
+
+def greatest(values: Array, places: Array, n: int, least: float) -> Array:
+    """At each of n places in each row, the greatest of ``least`` and the ``values`` put there.
+
+    ``values`` and ``places`` are ``(C, K)``. What is put at n is dropped.
+    """
+    rows = arange(0, values.shape[0], places)[:, None]
+    table = full((values.shape[0], n + 1), least, values)
+    if not isinstance(table, np.ndarray):
+        return table.at[rows, places].max(values)[:, :n]
+    np.maximum.at(table.ravel(), (places + (n + 1) * rows).ravel(), values.ravel())
+    return table[:, :n]
+
+
+def peaks(values: Array, groups: Array, count: int) -> tuple[Array, Array]:
+    """The greatest of the ``values``, ``(C, n)``, in each of ``count`` groups; and its first place.
+
+    An empty group has the place n.
+    """
+    xp, n = namespace(values), values.shape[1]
+    top = greatest(values, groups, count, -xp.inf)
+    places = marked((values == picked(top, groups)) & (groups < count))
+    owners = xp.where(places < n, picked(groups, places), count)
+    return top, -greatest(-places, owners, count, -n)
+
+
+def where_active(mask: Array, step: Callable[..., S], state: S, *args: Tree) -> S:
+    """``step(state, *args)`` in the rows that ``mask`` marks, and ``state`` in the rest.
+
+    Every array has the mask's axis first, and ``step`` treats each row alone.
+    """
+    xp = namespace(mask)
+    if not isinstance(mask, np.ndarray):
+        return cond(xp.any(mask), lambda: chosen(mask, step(state, *args), state), lambda: state)
+    if mask.all() or not mask.any():
+        return step(state, *args) if mask.any() else state
+
+    def joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        whole = old.copy()
+        whole[mask] = new
+        return whole
+
+    return tree_map(joined, state, step(*tree_map(lambda x: x[mask], (state, *args))))
+
+
+def chosen(mask: Array, new: S, old: S) -> S:
+    """``new`` in the rows that ``mask`` marks, and ``old`` in the rest."""
+    xp = namespace(mask)
+    if isinstance(mask, np.ndarray) and (mask.all() or not mask.any()):
+        return new if mask.all() else old
+    return tree_map(
+        lambda a, b: xp.where(xp.reshape(mask, (-1,) + (1,) * (a.ndim - 1)), a, b), new, old
+    )
+
+
+def quantiles(values: Array, mask: Array, shares: Array | float) -> Array:
+    """Of the ``values`` that ``mask`` marks in each row, ``(C, q)``; 0 in a row that has none."""
+    xp, count = namespace(values), namespace(values).count_nonzero(mask, axis=1)[:, None]
+    ordered = xp.sort(xp.where(mask, values, xp.inf), axis=1, stable=False)
+    return xp.where(count > 0, picked(ordered, xp.astype(count * shares - 0.5, count.dtype)), 0.0)
+
+
+def switch(index: Array | int, branches: Sequence[Callable[..., S]], *args: Tree) -> S:
+    """``branches[index](*args)``, for the index of a `fori_loop`."""
+    first, *rest = branches
+    if not rest:
+        return first(*args)
+    return cond(index == 0, lambda: first(*args), lambda: switch(index - 1, rest, *args))

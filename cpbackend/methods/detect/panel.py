@@ -1,0 +1,175 @@
+"""The search of a panel's channels, from its digest. Every array has the problem first."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from cpbackend.backend import Array, arange, astype, is_traced, like, namespace, tree_map
+from cpbackend.backend.ragged import greatest, picked
+from cpbackend.methods.detect.channels import FLOOR, Channels, channels_of, following
+from cpbackend.methods.detect.criterion import Rules
+from cpbackend.methods.detect.digest import Digest, block_length, from_steps, stretch_starts
+from cpbackend.methods.detect.events import Events, merged
+from cpbackend.methods.detect.evidence import Verdict, verdict_of
+from cpbackend.methods.detect.search import search
+from cpbackend.model.background import Kind, background_at
+from cpbackend.model.factors import Factors, factors_of, net_of
+
+
+class Setting(NamedTuple):
+    ticks: Array
+    lost: int  #: the values that the season takes of each series
+    needed: float  #: the evidence that a change needs
+    rules: Rules
+
+
+class Bulk(NamedTuple):
+    """What is known once the bulk has been searched."""
+
+    verdict: Verdict
+    factors: Factors | None  #: None for one series, which is its own bulk
+    doubt: Array  #: as in `Channels`, for a single series
+    least_scale: Array  #: likewise
+
+    def background(self) -> Array:
+        """The richest that a series is likely to have. A factor may be any."""
+        assert self.factors is not None
+        xp = namespace(self.doubt)
+        return xp.where(xp.any(self.factors.courses != 0, axis=(1, 2)), 2, self.verdict.background)
+
+
+def bulk_of(reduced: Digest, setting: Setting) -> Bulk:
+    """The bulk has half of the level, the factors a quarter, and the single series a quarter."""
+    xp, one = namespace(reduced.values), 0 * reduced.active + 1
+    if reduced.suspects.shape[-1] == 1:
+        factors, channels = None, _of_series(reduced.suspects, one[:, None], setting)
+    else:
+        factors = factors_of(reduced.values, reduced.sources)
+        channels = _of_bulk(factors, reduced.seen > 0, 2 * one, setting)
+    channels = channels._replace(outliers=picked(reduced.gross, channels.rows))
+    fit = search(channels, setting.rules)
+    verdict, best = verdict_of(fit, channels), background_at(fit.best, channels.count)
+    # A series is one of many: it is not soon believed to have a richer background than the bulk.
+    richest = xp.where(xp.abs(best.ar + best.ma) > 0.1, 1, 0)
+    is_plain = (verdict.background < 2) & (factors is None or ~factors.drifts)
+    is_richer = is_plain[:, None] & (arange(0, 4, one) > richest[:, None])
+    doubt = xp.log(channels.dimension)[:, None]
+    trend = xp.where(fit.worth[:, :1] > 3 * channels.penalty[:, None], -3.0, doubt)
+    doubt = xp.concat(
+        [xp.where(is_richer, doubt, 0.0), xp.where(is_plain[:, None], trend, 0.0)], axis=1
+    )
+    return Bulk(verdict, factors, doubt, channels.least_scale / xp.maximum(reduced.active, 1.0))
+
+
+def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Verdict]:
+    """The events of all channels; and the rest of their verdicts as one for each problem."""
+    xp, (count, n), whole = namespace(reduced.seen), reduced.seen.shape, bulk.verdict
+    parts = [whole.events]
+    if bulk.factors is not None:
+        singles = _singles(bulk, bulk.factors, reduced, setting)
+        parts.append(singles.events)
+        singles = tree_map(lambda x: xp.reshape(x, (count, -1, *x.shape[1:])), singles)
+        is_factor = arange(0, singles.curve.shape[1], whole.curve) < bulk.factors.courses.shape[-1]
+        # A series speaks for the panel's background if its change is not the bulk's.
+        is_alone = xp.all(whole.events.points == n, axis=1)[:, None]
+        speaks = is_factor | (is_alone & xp.any(singles.events.points < n, axis=2))
+        whole = whole._replace(
+            curve=xp.maximum(whole.curve, xp.max(singles.curve, axis=1)),
+            shocks=whole.shocks | xp.any(singles.shocks & is_factor[:, None], axis=1),
+            background=xp.maximum(whole.background, xp.max(singles.background * speaks, axis=1)),
+            forgone=xp.maximum(whole.forgone, xp.max(singles.forgone * is_factor, axis=1)),
+        )
+    if reduced.blocks is not None:
+        coarse, background = _in_blocks(reduced, setting)
+        parts += [coarse, _in_stretches(reduced, setting)]
+        whole = whole._replace(background=xp.maximum(whole.background, background))
+    events = merged(parts, count, n, setting.rules.min_size)
+    peaks = greatest(events.evidence, events.points, n, -xp.inf)
+    return events, whole._replace(curve=xp.where(peaks > 0, peaks, whole.curve))
+
+
+def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) -> Verdict:
+    """Of the factors, the suspects, and the suspects net of the factors where that helps."""
+    xp, courses, suspects = namespace(reduced.seen), factors.courses, reduced.suspects
+    is_used, seen = xp.any(courses != 0, axis=1), ~xp.isnan(suspects)
+    columns = [xp.where(reduced.seen[..., None] > 0, courses, xp.nan), suspects]
+    if courses.shape[-1] and (is_traced(is_used) or xp.any(is_used)):
+        net = net_of(xp.where(seen, suspects, 0.0), seen, courses)
+        is_step = seen[:, 1:, :] & seen[:, :-1, :]
+        rough, smooth = (
+            xp.sum(xp.where(is_step, xp.abs(xp.diff(x, axis=1)), 0.0), axis=1, keepdims=True)
+            for x in (suspects, net)
+        )
+        columns.append(xp.where(seen & (smooth < 0.85 * rough), net, xp.nan))
+    values = xp.concat(columns, axis=-1)
+    is_factor = arange(0, values.shape[-1], values) < courses.shape[-1]
+    used = xp.sum(astype(is_used, values.dtype), axis=1, keepdims=True)
+    tests = 4 * xp.maximum(xp.where(is_factor, used, reduced.active[:, None]), 1.0)
+
+    def each(x: Array) -> Array:
+        return xp.repeat(x, values.shape[-1], axis=0)
+
+    channels = _of_series(values, tests, setting)
+    channels = following(channels, each(bulk.verdict.events.points), each(bulk.verdict.shapes))
+    least = xp.where(channels.is_still, each(bulk.least_scale) + 10 * FLOOR, 0.0)
+    has_trend = each(bulk.doubt[:, 4:] < 0) & (arange(0, values.shape[1], values) == 0)
+    channels = channels._replace(
+        start=xp.where(has_trend, int(Kind.BEND), channels.start),
+        doubt=xp.where(xp.tile(is_factor, values.shape[:1])[:, None], 0.0, each(bulk.doubt)),
+        least_scale=xp.maximum(channels.least_scale, least),
+    )
+    return _searched(channels, setting)
+
+
+def _in_blocks(reduced: Digest, setting: Setting) -> tuple[Events, Array]:
+    """Weak changes that last, in the means of blocks of a large panel's rows; and its background."""
+    xp, n, values = namespace(reduced.seen), reduced.seen.shape[1], from_steps(reduced.blocks)
+    count, length = values.shape[1], block_length(n)
+
+    def of_blocks(pick: Callable[..., Array], x: Array) -> Array:
+        return pick(xp.reshape(x[..., : count * length], (*x.shape[:-1], count, length)), axis=-1)
+
+    rules = setting.rules._replace(min_size=2)
+    coarse = Setting(of_blocks(xp.mean, setting.ticks), 0, setting.needed, rules)
+    factors = factors_of(values, reduced.active - reduced.held)
+    channels = _of_bulk(factors, of_blocks(xp.any, reduced.seen > 0), like([4], values), coarse)
+    verdict = _searched(channels, coarse)
+    found = merged([verdict.events], 1, count, 2)
+    # A step inside a block takes two blocks.
+    points = xp.where(found.points < count, found.points * length, n)
+    ends = xp.where(found.ends > found.points + 1, found.ends * length, points)
+    low, first = ((x - 1) * length + 1 for x in (found.low, found.first))
+    high, last = ((x + 1) * length - 1 for x in (found.high, found.last))
+    return Events(points, low, high, first, last, ends, ends, *found[-4:]), verdict.background
+
+
+def _in_stretches(reduced: Digest, setting: Setting) -> Events:
+    """Weak changes that are brief, in short stretches of a large panel's rows."""
+    xp, n, values = namespace(reduced.seen), reduced.seen.shape[1], from_steps(reduced.stretches[0])
+    (count, length), starts = values.shape[:2], like(stretch_starts(n), arange(0, 0, values))
+    rows, each = starts[:, None] + arange(0, length, starts), 0 * values[:, 0, 0] + 1
+    own = setting._replace(ticks=setting.ticks[:length], lost=0)
+    factors = factors_of(values, each * (reduced.active - reduced.held))
+    seen = picked(reduced.seen > 0, xp.reshape(rows, (1, -1)))
+    found = _searched(
+        _of_bulk(factors, xp.reshape(seen, rows.shape), 2 * count * each, own), own
+    ).events
+    points, *others = (x + starts[:, None] for x in found[:-4])
+    return Events(xp.where(found.points < length, points, n), *others, *found[-4:])
+
+
+def _of_bulk(factors: Factors, seen: Array, tests: Array, setting: Setting) -> Channels:
+    charge = namespace(tests).log(tests) + setting.needed
+    return channels_of(factors.bulk, seen, setting.ticks, factors.dimension, charge, setting.lost)
+
+
+def _of_series(values: Array, tests: Array, setting: Setting) -> Channels:
+    """A channel for each column of ``values``, ``(P, n, c)``, in which NaN is a gap."""
+    xp = namespace(values)
+    series = xp.reshape(values.mT, (-1, values.shape[1]))
+    charge, seen = xp.reshape(xp.log(tests), (-1,)) + setting.needed, ~xp.isnan(series)
+    columns = xp.where(seen, series, 0.0)[..., None]
+    return channels_of(columns, seen, setting.ticks, 0 * charge + 1, charge, setting.lost)
+
+
+def _searched(channels: Channels, setting: Setting) -> Verdict:
+    return verdict_of(search(channels, setting.rules), channels)

@@ -1,0 +1,142 @@
+"""What the series of a panel share: common factors, and how many series the rest are worth.
+
+Both come from the second differences of block means, at several lengths of block. Products of those
+that are far apart owe nothing to serial dependence, or to any one change.
+"""
+
+from typing import NamedTuple
+
+from cpbackend.backend import Array, arange, astype, between, median, namespace, pad, prefix_sum
+from cpbackend.backend.positive import solve_positive
+
+#: The blocks of rows in which a drift is sought: enough that a few steps touch less than half.
+_BLOCKS = 18
+
+
+class Factors(NamedTuple):
+    """Of P panels."""
+
+    courses: Array  #: ``(P, n, k)``, with zeros where there is no factor
+    bulk: Array  #: what is left of the values
+    dimension: Array  #: ``(P,)``: the number of independent series that the bulk is worth
+    drifts: Array  #: whether any factor shows in blocks of rows alone
+
+
+def factors_of(values: Array, sources: Array) -> Factors:
+    """For ``values``, ``(P, n, m)``, that are sums of so many series."""
+    xp, (_, n, m) = namespace(values), values.shape
+    courses, drifts = values[..., :0], sources < 0
+    if n >= 3 * _BLOCKS and m > 1:
+        loadings = _of_drift(values, sources)
+        courses, drifts = values @ loadings, xp.any(loadings != 0, axis=(1, 2))
+        values = values - courses @ loadings.mT
+    if n >= 25 and (count := min(4, m // 2)):
+        loadings = _loadings(
+            *_differences(values, 1), sources - astype(drifts, sources.dtype), count
+        )
+        found = values @ loadings
+        values, courses = values - found @ loadings.mT, xp.concat([courses, found], axis=-1)
+    lengths = {1, max(n // 48, 1)}
+    dimension = xp.min(xp.stack([_dimension(*_differences(values, x)) for x in lengths]), axis=0)
+    # Each series' unit is known only to 1/√n, which no number of series averages away.
+    dimension = 1 / (1 / xp.minimum(dimension, xp.maximum(sources, 1.0)) + 2 / n**2)
+    return Factors(courses, values, xp.maximum(dimension, 1.0), drifts)
+
+
+def net_of(values: Array, seen: Array, courses: Array) -> Array:
+    """Each column less its regression on the ``courses``, which is taken on its observed steps."""
+    xp, k = namespace(values), courses.shape[-1]
+    lag = max(values.shape[1] // 24, 1)  # over which a walk outgrows the noise on it
+    moves, steps = (x[:, lag:, :] - x[:, :-lag, :] for x in (courses, values))
+    weights = astype(seen[:, lag:, :] & seen[:, :-lag, :], values.dtype) * _usual(moves)
+    design = pad(moves, 0, 1, value=1)
+    squares = xp.reshape(design[..., None] * design[..., None, :], (*design.shape[:2], -1))
+    grams = xp.reshape(weights.mT @ squares, (*weights.shape[::2], k + 1, k + 1))
+    ridge = astype(arange(0, k + 1, values)[:, None] == arange(0, k + 1, values), values.dtype)
+    slopes = solve_positive(grams + ridge, ((weights * steps).mT @ design)[..., None])
+    return values - courses @ slopes[..., :k, 0].mT
+
+
+def _usual(steps: Array) -> Array:
+    """1, but for the rows that may be changes: those 7 median deviations longer than the rest."""
+    xp, lengths = namespace(steps), namespace(steps).vecdot(steps, steps)
+    centre = median(lengths)[..., None]
+    limit = centre + 7 * median(xp.abs(lengths - centre))[..., None]
+    return astype((lengths <= limit) | (limit == 0), steps.dtype)[..., None]
+
+
+def _of_drift(values: Array, sources: Array) -> Array:
+    """The direction of the slowest waves if the panel keeps moving along it, and otherwise zeros.
+
+    A step moves it once. Series that wander by themselves move it as far along the next directions.
+    """
+    xp, means = namespace(values), _means(values, values.shape[1] // _BLOCKS)
+    first = _slowest(means)[..., :1]
+    # A step across it would tilt the direction.
+    steps = xp.diff(means - means @ first @ first.mT, axis=1)
+    steps = steps - median(steps.mT)[:, None, :]
+    means = means - pad(prefix_sum(steps * (1 - _usual(steps))), 1, axis=1)
+    directions, bends = _slowest(means), xp.diff(means, n=2, axis=1)
+    along = median(((bends @ directions) ** 2).mT)
+    rest = xp.vecdot(bends, bends) - (bends @ directions[..., :1])[..., 0] ** 2
+    # The median of a chi-square of one degree of freedom is 0.45.
+    usual = xp.maximum(along[:, 1], 0.45 * median(rest) / xp.maximum(sources - 1, 1.0))
+    # In noise, the median of 16 squares is 3.5 times its usual size about once in a hundred.
+    drifts = (along[:, 0] > 3.5 * usual) & (usual > 1e-9 * along[:, 0])
+    return xp.where(drifts[:, None, None], directions[..., :1], 0.0)
+
+
+def _slowest(means: Array) -> Array:
+    """The first two principal directions of the running sums about a line."""
+    xp = namespace(means)
+    time = arange(0, means.shape[1], means, means.dtype)[:, None] - (means.shape[1] - 1) / 2
+    means = means - xp.mean(means, axis=1, keepdims=True)
+    sums = prefix_sum(means - time @ (time.mT @ means) / xp.sum(time**2))
+    gram = sums @ sums.mT
+    waves = xp.linalg.eigh(xp.where(xp.isfinite(gram), gram, 0.0))[1]
+    return xp.linalg.qr(sums.mT @ xp.flip(waves[..., -2:], axis=-1))[0]
+
+
+def _means(values: Array, length: int) -> Array:
+    xp, (count, n, m) = namespace(values), values.shape
+    whole = values[:, : n // length * length, :]
+    return xp.mean(xp.reshape(whole, (count, n // length, length, m)), axis=2)
+
+
+def _differences(values: Array, length: int) -> tuple[Array, Array]:
+    """At most 256 of them, a guard for time; and a mask of the pairs that are far apart."""
+    xp, means, blocks = namespace(values), _means(values, length), values.shape[1] // length
+    size = min(blocks - 2, 256)
+    rows = arange(0, size, values) * (blocks - 2) // size
+    before, middle, after = (xp.take(means, rows + k, axis=1) for k in range(3))
+    bends = 2 * middle - before - after
+    bends = bends - xp.mean(_usual(bends) * bends, axis=1, keepdims=True)
+    apart = xp.abs(rows - rows[:, None]) > min(2 + blocks // 48, 12)
+    return bends * _usual(bends), astype(apart, values.dtype)
+
+
+def _loadings(bends: Array, apart: Array, sources: Array, count: int) -> Array:
+    """Orthonormal columns for the factors that are clear of noise, and zeros for the rest."""
+    xp, rows = namespace(bends), bends.shape[1]
+    gram = bends @ bends.mT
+    unit = xp.maximum(xp.linalg.trace(gram) / rows, 1e-18)[:, None, None]
+    strengths, courses = xp.linalg.eigh(xp.where(xp.isfinite(gram), apart * gram / unit, 0.0))
+    strengths, courses = (xp.flip(x, axis=-1)[..., :count] for x in (strengths, courses))
+    # The Marchenko-Pastur edge of what the stronger factors leave, widened for the second
+    # differences' own dependence.
+    left = xp.maximum(1 - xp.cumulative_sum(strengths, axis=-1) / rows, 0.0)
+    aspect = rows / xp.maximum(sources[:, None] - arange(1, count + 1, bends, bends.dtype), 1.0)
+    is_noise = strengths <= left * (1.5 * aspect + 4 * xp.sqrt(aspect))
+    is_clear = xp.cumulative_sum(astype(is_noise, bends.dtype), axis=-1) == 0
+    return xp.where(is_clear[:, None, :], xp.linalg.qr(bends.mT @ courses)[0], 0.0)
+
+
+def _dimension(bends: Array, apart: Array) -> Array:
+    """``tr(Ω)² / tr(Ω²)`` for the covariance Ω across series: one over the mean squared cosine."""
+    xp = namespace(bends)
+    gram = bends @ bends.mT
+    roots = xp.sqrt(xp.maximum(xp.linalg.diagonal(gram), 1e-18))
+    cosines = gram / roots[:, None, :] / roots[..., None]
+    ones = xp.linalg.diagonal(cosines)  # but for rows of zeros
+    pairs = xp.sum(apart * ones[:, None, :] * ones[..., None], axis=(1, 2))
+    return between(pairs / xp.maximum(xp.sum(apart * cosines**2, axis=(1, 2)), 1e-18), 1.0, 1e9)
