@@ -144,7 +144,7 @@ class TestDigest:
     def test_a_gap_is_filled_on_either_side_of_a_known_change(self, rng):
         y = rng.normal(size=(100, 1)) + 30 * (np.arange(100) >= 50)[:, None]
         y[45:55] = np.nan
-        values = digested(y, changes=(np.arange(100) == 50).astype(int)).values[:, 0]
+        values = digested(y, changes=((np.arange(100) == 50).astype(int), np.array(2))).values[:, 0]
         assert np.abs(np.diff(values[45:55])).argmax() == 4
         assert values[50] - values[49] > 20
 

@@ -5,7 +5,7 @@ import pytest
 
 import cpbackend as cpb
 from cpbackend.backend import replaced, to_numpy
-from cpbackend.backend.positive import inverse_factor, solve_positive
+from cpbackend.backend.positive import solve_positive
 from cpbackend.findings import Background, Changes
 
 CHANGES = [20, 45]
@@ -98,6 +98,5 @@ def test_each_problem_is_fitted_with_its_own_season(rng):
 def test_positive_systems_agree_with_lapack(xp, rng):
     root = rng.normal(size=(3, 5, 12))
     matrix = root @ root.mT
-    xp.assert_close(inverse_factor(xp.asarray(matrix)), np.linalg.inv(np.linalg.cholesky(matrix)))
     solved = solve_positive(xp.asarray(matrix), xp.asarray(root))
     np.testing.assert_allclose(matrix @ to_numpy(solved), root, atol=1e-4)

@@ -65,6 +65,13 @@ def peaks(values: Array, groups: Array, count: int) -> tuple[Array, Array]:
     return top, -greatest(-places, owners, count, -n)
 
 
+def cells(places: Array, n: int) -> Array:
+    """For each row, the slot of the nearest of some ``places``, which are padded with n."""
+    xp = namespace(places)
+    starts = xp.where(places[:, 1:] < n, (places[:, :-1] + places[:, 1:]) // 2 + 1, n)
+    return xp.cumulative_sum(greatest(xp.ones_like(starts), starts, n, 0), axis=1)
+
+
 def where_active(mask: Array, step: Callable[..., S], state: S, *args: Tree) -> S:
     """``step(state, *args)`` in the rows that ``mask`` marks, and ``state`` in the rest.
 

@@ -22,8 +22,8 @@ class Factors(NamedTuple):
     drifts: Array  #: whether any factor shows in blocks of rows alone
 
 
-def factors_of(values: Array, sources: Array) -> Factors:
-    """For ``values``, ``(P, n, m)``, that are sums of so many series."""
+def factors_of(values: Array, sources: Array, rows: int) -> Factors:
+    """For ``values``, ``(P, n, m)``, that are sums of so many series of so many ``rows``."""
     xp, (_, n, m) = namespace(values), values.shape
     courses, drifts = values[..., :0], sources < 0
     if n >= 3 * _BLOCKS and m > 1:
@@ -38,8 +38,8 @@ def factors_of(values: Array, sources: Array) -> Factors:
         values, courses = values - found @ loadings.mT, xp.concat([courses, found], axis=-1)
     lengths = {1, max(n // 48, 1)}
     dimension = xp.min(xp.stack([_dimension(*_differences(values, x)) for x in lengths]), axis=0)
-    # Each series' unit is known only to 1/√n, which no number of series averages away.
-    dimension = 1 / (1 / xp.minimum(dimension, xp.maximum(sources, 1.0)) + 2 / n**2)
+    # Each series' unit is known only to 1/√rows, which no number of series averages away.
+    dimension = 1 / (1 / xp.minimum(dimension, xp.maximum(sources, 1.0)) + 2 / rows**2)
     return Factors(courses, values, xp.maximum(dimension, 1.0), drifts)
 
 

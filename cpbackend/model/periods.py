@@ -92,7 +92,10 @@ class _Combs:
 
     def harmonics(self, period: float) -> int:
         scores = self.scores(period)
-        return len(scores) if period <= _SHORT else min(len(scores), int(scores.argmax()) + 3)
+        # Many series together would see the rest of a sharp pattern, so theirs get a quarter of n.
+        least = self.n // 8 if self.lines.steps.shape[2] >= 16 else 0
+        enough = max(int(scores.argmax()) + 3, least)
+        return len(scores) if period <= _SHORT else min(len(scores), enough)
 
     def candidates(self) -> tuple[np.ndarray, np.ndarray]:
         """For each problem, some periods, and by how much their scores exceed what they need."""

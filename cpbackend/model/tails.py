@@ -43,9 +43,10 @@ def local_variance(squares: Array, seen: Array, dimension: Array) -> Array:
 
 
 def tail_law(squares: Array, seen: Array, dimension: Array) -> tuple[Array, Array, Array]:
-    """The scale and the second degrees of freedom ν of an F law for ``squares``, ``(C, n)``.
+    """The scale and the second degrees of freedom ν of an F law for ``squares``, ``(C, n)``; and
+    their mean, with the eight largest cut down.
 
-    They match two quantiles. Eight rows lie above the upper one, so that a few events make no habit.
+    They match two quantiles. Eight rows lie above the upper one, so a few events make no habit.
     """
     xp, top = namespace(squares), dimension[:, None]
     count = xp.maximum(xp.sum(astype(seen, squares.dtype), axis=1, keepdims=True), 1.0)

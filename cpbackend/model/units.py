@@ -101,9 +101,7 @@ def clipped(values: Array, noise: Noise, count: Array | int) -> tuple[Array, Arr
     offsets, slack = (values - local) / units, between(2 * reach / units - CLIP, 0.0, LONGEST)
     levels = running_sums(between(steps_of(local) / units, -LONGEST, LONGEST))
     is_outlier = xp.abs(offsets) > 2 * CLIP + slack
-    return levels + xp.where(
-        is_outlier, 0.0, between(offsets, -CLIP - slack, CLIP + slack)
-    ), is_outlier
+    return levels + between(offsets, -CLIP - slack, CLIP + slack), is_outlier
 
 
 def steps_of(values: Array) -> Array:

@@ -208,8 +208,7 @@ def clip(x: np.ndarray, units: float, limits: Any, local: np.ndarray, excess: np
     for i in range(n):
         offset = (x[i] - local[i]) * scale
         limit = near + between(2 * excess[i] * scale - near, 0.0, longest)
-        excess[i] = abs(offset) - (near + limit)
-        x[i] = 0.0 if excess[i] > 0 else between(offset, -limit, limit)
+        x[i], excess[i] = between(offset, -limit, limit), abs(offset) - (near + limit)
     for i in range(n):
         furthest = max(furthest, rank(local[i] - first))
     if size_of(furthest) * scale <= longest / 2:  # so no step is cut, and no running sum is needed

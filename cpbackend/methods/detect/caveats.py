@@ -8,7 +8,13 @@ from cpbackend.methods.detect.evidence import Verdict
 
 
 def flags_of(
-    verdict: Verdict, reduced: Digest, count: Array, slots: int, leaves_cycle: bool, clock: Clock
+    verdict: Verdict,
+    shocks: Array,
+    reduced: Digest,
+    count: Array,
+    slots: int,
+    leaves_cycle: bool,
+    clock: Clock,
 ) -> dict[Flag, Array]:
     """For problems in which ``count`` changes were found, of which so many ``slots`` are shown."""
     return {
@@ -19,13 +25,14 @@ def flags_of(
         Flag(
             "poor_fit",
             "The background fits badly: it leaves a trend or a cycle, which hides changes and can "
-            'mimic them. Leave trend and season at "auto" or, under jit, give the period as season.',
+            'mimic them. Leave trend and season at "auto" or, under jit, give the period as '
+            "season.",
         ): (verdict.forgone > 5) | leaves_cycle,
         Flag(
             "last_row",
             "The last row stands out. It is too early to tell a change from a one-off shock; run "
             "again when there are more rows.",
-        ): verdict.shocks[:, -1],
+        ): shocks[:, -1],
         Flag(
             "uneven_noise",
             "No level or slope changed, but the noise is much larger in one part of the data than "

@@ -5,8 +5,8 @@ A *channel* is m columns that share a background, and are worth D independent se
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, full, like, namespace, pad
-from cpbackend.backend.ragged import greatest, picked, quantiles
+from cpbackend.backend import Array, arange, astype, full, like, median, namespace, pad, zeros
+from cpbackend.backend.ragged import greatest, marked, picked, quantiles
 from cpbackend.methods.detect.thresholds import relief
 from cpbackend.model.background import Kind
 from cpbackend.model.gaps import packing
@@ -35,6 +35,7 @@ class Channels(NamedTuple):
     penalty: Array  #: of a step, before its relief
     relief: Array  #: ``(C, 4)``, by the family of the background
     doubt: Array  #: ``(C, 5)``: what each family, and a trend, loses of its log prior
+    point: Array  #: the coordinates of the background that the search starts from
     only_steps: Array  #: whether only steps and shocks are tried
 
 
@@ -56,18 +57,18 @@ def channels_of(
     moves, returns = xp.vecdot(steps, steps), -xp.vecdot(steps[:, 1:, :], steps[:, :-1, :])
     typical = quantiles(moves, seen[:, 1:], 0.5)
     highest = xp.sort(returns, axis=1, stable=False)[:, -3:]
-    spikes = returns > xp.where(typical > 0, typical, 2 * highest[:, :1])
+    D = dimension[:, None]
+    spikes = returns > xp.where(typical > 0, typical * (1 + D**-0.5) / 2, 2 * highest[:, :1])
     spikes = pad(spikes & (3 * returns > xp.maximum(moves[:, 1:], moves[:, :-1])), 1, 1)
     least = xp.maximum(0.6 * (xp.sum(returns, axis=1) - highest[:, -1]) / count, FLOOR * m)
-    # The search starts from the long moves, since the two ends of a short segment only pay together.
-    D = dimension[:, None]
+    # The search starts from the long moves, since a short segment's two ends only pay together.
     excess = xp.maximum(
         moves / xp.maximum(typical / (1 - 2 / (9 * D)) ** 3, 2 * least[:, None]) - 1, 0.0
     )
     is_long = pad(D / 2 * (excess - xp.log1p(excess)) > xp.log(count)[:, None] + 3, 1)
     is_long = is_long & ~spikes & ~pad(spikes[:, :-1], 1) & (place > 1) & (place < last)
     return Channels(
-        columns,
+        columns + median(steps[:, :3, :].mT)[:, None, :],  # so that a line starts a row before
         seen,
         rows,
         pad(xp.diff(times, axis=1), 1) / usual[:, None],
@@ -84,20 +85,26 @@ def channels_of(
         relief(count, dimension),
         # Many series can see a walk so faint that it would only stand in for a weak step.
         xp.log(D) * like([0, 0, 1, 1, 0], D),
+        zeros((size, 4), columns),
         full(size, False, seen),
     )
 
 
-def following(channels: Channels, points: Array, kinds: Array) -> Channels:
-    """The channels, told of changes at ``points``, ``(C, K)``, that another channel has found.
+def following(channels: Channels, shapes: Array) -> Channels:
+    """The channels, told the `Kind` that another channel has found at each row of the panel.
 
     There a change need only pay for its size, so that no channel places it again by itself.
     """
-    xp, n = namespace(points), channels.rows.shape[1]
+    xp, n, points = namespace(shapes), shapes.shape[1], marked(shapes > 0)
     is_row = greatest(astype(channels.seen, points.dtype), channels.rows, n, 0)
-    places = picked(xp.cumulative_sum(is_row, axis=1), points - 1)
-    fits = (points < n) & (places >= 3) & (places < channels.count[:, None] - 3)
-    start = greatest(kinds, xp.where(fits & (kinds > Kind.SHOCK), places, n), n, 0)
+    places = picked(xp.cumulative_sum(is_row, axis=1, include_initial=True), points)
+    kinds = picked(shapes, points)
+    margin = xp.where(kinds == Kind.SHOCK, 0, 3)
+    fits = (points < n) & (places >= margin) & (places < channels.count[:, None] - margin)
+    start = greatest(kinds, xp.where(fits, places, n), n, 0)
     discount = channels.penalty - channels.relief[:, 0] - 2  # Akaike's, for a size and its kind
-    discounts = xp.where(start > 0, discount[:, None], 0.0)
-    return channels._replace(start=xp.where(start > 0, start, channels.start), discounts=discounts)
+    return channels._replace(
+        start=xp.where(start > 0, start, channels.start),
+        discounts=xp.where(start > 0, discount[:, None], 0.0),
+        spikes=channels.spikes | (start == Kind.SHOCK),
+    )

@@ -50,6 +50,7 @@ class Fit(NamedTuple):
     trial: Trial
     criterion: Array
     best: Array  #: the coordinates of the likeliest background
+    scale: Array  #: its σ²
     forgone: Array  #: what the backgrounds that the rules forbid would add to the criterion
     onward: Array  #: a better ``point``
     promise: Array  #: what it should add
@@ -114,6 +115,7 @@ def evaluated(trial: Trial, channels: Channels, rules: Rules) -> Fit:
         trial,
         _log_sum(logs) - xp.sum(costs, axis=1),
         best,
+        terms.scale,
         _log_sum(free) - _log_sum(logs),
         xp.where(is_own[:, None], onward, best),
         xp.where(is_own, promise, channels.dimension - 1),

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, between, namespace, pad, tree_map, while_loop, zeros
-from cpbackend.backend.ragged import marked, picked
+from cpbackend.backend.ragged import cells, marked, peaks, picked
+from cpbackend.findings import STEP
 
 
 class Events(NamedTuple):
@@ -49,6 +50,22 @@ def merged(parts: Sequence[Events], problems: int, n: int, min_size: int) -> Eve
     return events._replace(ends=between(events.ends, events.points, following - 2))
 
 
+def placed_by(support: Array, events: Events, min_size: int) -> Events:
+    """With each abrupt step at the plausible row that has most ``support``, ``(P, n)``."""
+    xp, points, (_, n) = namespace(support), events.points, support.shape
+    cell, rows = cells(points, n), arange(0, n, points)
+    # Each may use half of the room between it and its neighbours.
+    before, after = pad(points[:, :-1], 1), pad(points[:, 1:], 0, 1, value=n)
+    first = xp.maximum(events.first, (before + points + min_size + 1) // 2)
+    last = xp.minimum(events.last, (after + points - min_size) // 2)
+    is_open = (rows >= picked(first, cell)) & (rows <= picked(last, cell))
+    top, best = peaks(support, xp.where(is_open, cell, points.shape[1]), points.shape[1])
+    moves = (events.kinds == STEP) & (events.ends == points) & (top > picked(support, points))
+    best = xp.where(moves, best, points)
+    low, high = xp.minimum(events.low, best), xp.maximum(events.high, best)
+    return events._replace(points=best, low=low, high=high, ends=events.ends + best - points)
+
+
 def _in_order(events: Events, n: int) -> Events:
     xp, used = namespace(events.points), marked(events.points < n)
     points = xp.where(used < events.points.shape[1], picked(events.points, used), n)
@@ -76,10 +93,8 @@ def _as_one(a: Events, b: Events, min_size: int) -> tuple[Array, Events]:
     first = xp.where(overlap, xp.maximum(a.first, b.first), own.first)
     last = xp.where(overlap, xp.minimum(a.last, b.last), own.last)
     points, low, high = (between(x, first, last) for x in own[:3])
-    ends, reach = (
-        own.ends + points - own.points,
-        xp.where(are_alike, xp.maximum(a.reach, b.reach), own.reach),
-    )
+    ends = own.ends + points - own.points
+    reach = xp.where(are_alike, xp.maximum(a.reach, b.reach), own.reach)
     kinds = xp.where((is_own | are_alike) & (a.ends == a.points), a.kinds | b.kinds, own.kinds)
     strength = xp.maximum(a.evidence, b.evidence), xp.maximum(a.worth, b.worth)
     both = Events(points, low, high, first, last, ends, reach, kinds, *strength, own.channels)

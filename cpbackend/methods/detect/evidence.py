@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, namespace, pad
-from cpbackend.backend.ragged import greatest, marked, peaks, picked
+from cpbackend.backend.ragged import cells, greatest, marked, peaks, picked
 from cpbackend.findings import BEND, STEP
 from cpbackend.methods.detect.channels import Channels
 from cpbackend.methods.detect.criterion import Fit
 from cpbackend.methods.detect.episodes import spans_of
 from cpbackend.methods.detect.events import Events
 from cpbackend.methods.detect.habits import beyond_habit
-from cpbackend.methods.detect.search import cells
 from cpbackend.model.background import Kind, background_at, wandering_share
 
 #: Half the 95% point of the likelihood ratio for a location (Siegmund 1988).
@@ -21,9 +20,8 @@ class Verdict(NamedTuple):
     """Of C channels, at the rows of the panel."""
 
     events: Events
-    shapes: Array  #: the `Kind` in each slot of the events
+    shapes: Array  #: by row, the `Kind` of each event and shock
     curve: Array  #: ``(C, n)``: by how much a change at each row exceeds its penalty
-    shocks: Array  #: a mask of the rows
     background: Array  #: ``(C,)``: 0 if it is flat, 1 for a trend, and 2 if it wanders
     forgone: Array  #: as in a `Fit`
     unevenness: Array  #: the loudest third's variance over the calmest's
@@ -43,10 +41,8 @@ def verdict_of(fit: Fit, channels: Channels) -> Verdict:
 
     def within(limit: Array | float) -> tuple[Array, Array]:
         groups = xp.where(drop <= limit, cell, slots)
-        low = -greatest(0 * cell - row, groups, slots, -n)
-        return xp.minimum(low, places), xp.maximum(
-            greatest(0 * cell + row, groups, slots, 0), places
-        )
+        low, high = (greatest(0 * cell + x, groups, slots, -n) for x in (-row, row))
+        return xp.minimum(-low, places), xp.maximum(high, places)
 
     low, high = within(_INTERVAL_DROP)
     first, last = within(xp.maximum(channels.penalty[:, None] / 2, _INTERVAL_DROP))
@@ -70,16 +66,13 @@ def verdict_of(fit: Fit, channels: Channels) -> Verdict:
         arange(0, places.shape[0], cell)[:, None] + 0 * kinds,
     )
     added = xp.where(fit.added.kinds > Kind.SHOCK, fit.added.gains, -xp.inf)
-    moved = xp.where(
-        drop >= 0, picked(xp.where(is_change, evidence, -xp.inf), cell) - drop, -xp.inf
-    )
-    curve = xp.maximum(xp.minimum(added, 0.0), moved)
-    shocks = xp.where((kinds == Kind.SHOCK) & (evidence > 0), picked(rows, places), n)
+    moved = picked(xp.where(is_change, evidence, -xp.inf), cell) - drop
+    curve = xp.maximum(xp.minimum(added, 0.0), xp.where(drop >= 0, moved, -xp.inf))
+    shocks = xp.where((kinds == Kind.SHOCK) & (worth > 0) & (places < n), picked(rows, places), n)
     return Verdict(
         events,
-        kinds,
+        greatest(kinds, xp.minimum(shocks, events.points), n, 0),
         greatest(curve, xp.where(channels.seen, rows, n), n, -xp.inf),
-        greatest(0 * kinds + 1, shocks, n, 0) > 0,
         background,
         fit.forgone,
         _unevenness(fit.trial.variance, channels),
@@ -88,12 +81,16 @@ def verdict_of(fit: Fit, channels: Channels) -> Verdict:
 
 def _background(fit: Fit, channels: Channels) -> Array:
     xp, best = namespace(fit.best), background_at(fit.best, channels.count)
-    # A memory of a fifteenth of the rows is as good as a walk.
-    wanders = (wandering_share(best, channels.count) > 0.5) | ((1 - best.ar) * channels.count < 15)
-    slopes = astype(
-        xp.any((fit.trial.kinds == Kind.BEND) & (fit.worth > 1.5), axis=1), channels.rows.dtype
+    # A memory of a fifteenth of the rows is as good as a walk. Without noise nothing wanders.
+    remembers = ((1 - best.ar) * channels.count < 15) & (best.ar + best.ma > 0.5)
+    wanders = (wandering_share(best, channels.count) > 0.5) | remembers
+    slopes = xp.any(
+        (fit.trial.kinds == Kind.BEND)
+        & (fit.worth > 1.5 * (1 + xp.log(channels.dimension))[:, None]),
+        axis=1,
     )
-    return xp.where(wanders & xp.any(fit.best != 0, axis=1), 2, slopes)
+    is_noisy = fit.scale > 1e-3 * channels.dimension
+    return xp.where(wanders & is_noisy, 2, astype(slopes, channels.rows.dtype))
 
 
 def _unevenness(variance: Array, channels: Channels) -> Array:

@@ -35,9 +35,10 @@ def _among_jumps(fit: Fit, channels: Channels, places: Array, follows: Array) ->
     rows = xp.where(kinds == Kind.BEND, rows ** (1 / 3), rows)
     ratios = picked(fit.ratios, places) * xp.minimum(variance, 1.0)
     jumps = greatest(xp.where(follows, 0.0, ratios / rows), places, n, 0.0)
-    # An outlier's size is gone. It counts as twice all the noise, so that among many of them only
-    # a change that the eye would see passes here.
-    squares = xp.maximum(fit.squares, jumps) + 2 * channels.count[:, None] * channels.outliers
+    # An outlier's size is gone. In one series it counts as twice all the noise, so that among many
+    # of them only a change that the eye would see passes here. Many series average them out.
+    weight = 2 * channels.count / channels.dimension**2
+    squares = xp.maximum(fit.squares, jumps) + weight[:, None] * channels.outliers
     usual, nu, mean = tail_law(
         squares, channels.seen & (arange(0, n, places) > 1), channels.dimension
     )

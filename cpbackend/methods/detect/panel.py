@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, is_traced, like, namespace, tree_map
-from cpbackend.backend.ragged import greatest, picked
+from cpbackend.backend.ragged import picked
 from cpbackend.methods.detect.channels import FLOOR, Channels, channels_of, following
 from cpbackend.methods.detect.criterion import Rules
 from cpbackend.methods.detect.digest import Digest, block_length, from_steps, stretch_starts
-from cpbackend.methods.detect.events import Events, merged
+from cpbackend.methods.detect.events import Events, merged, placed_by
 from cpbackend.methods.detect.evidence import Verdict, verdict_of
 from cpbackend.methods.detect.search import search
 from cpbackend.model.background import Kind, background_at
@@ -29,6 +29,7 @@ class Bulk(NamedTuple):
     factors: Factors | None  #: None for one series, which is its own bulk
     doubt: Array  #: as in `Channels`, for a single series
     least_scale: Array  #: likewise
+    point: Array  #: likewise
 
     def background(self) -> Array:
         """The richest that a series is likely to have. A factor may be any."""
@@ -43,7 +44,7 @@ def bulk_of(reduced: Digest, setting: Setting) -> Bulk:
     if reduced.suspects.shape[-1] == 1:
         factors, channels = None, _of_series(reduced.suspects, one[:, None], setting)
     else:
-        factors = factors_of(reduced.values, reduced.sources)
+        factors = factors_of(reduced.values, reduced.sources, reduced.seen.shape[1])
         channels = _of_bulk(factors, reduced.seen > 0, 2 * one, setting)
     channels = channels._replace(outliers=picked(reduced.gross, channels.rows))
     fit = search(channels, setting.rules)
@@ -51,40 +52,43 @@ def bulk_of(reduced: Digest, setting: Setting) -> Bulk:
     # A series is one of many: it is not soon believed to have a richer background than the bulk.
     richest = xp.where(xp.abs(best.ar + best.ma) > 0.1, 1, 0)
     is_plain = (verdict.background < 2) & (factors is None or ~factors.drifts)
-    is_richer = is_plain[:, None] & (arange(0, 4, one) > richest[:, None])
-    doubt = xp.log(channels.dimension)[:, None]
-    trend = xp.where(fit.worth[:, :1] > 3 * channels.penalty[:, None], -3.0, doubt)
-    doubt = xp.concat(
-        [xp.where(is_richer, doubt, 0.0), xp.where(is_plain[:, None], trend, 0.0)], axis=1
+    doubt = xp.where(is_plain, xp.log(channels.dimension), 0.0)[:, None]
+    trend = xp.where(is_plain & (fit.worth[:, 0] > 3 * channels.penalty), -3.0, doubt[:, 0])
+    doubt = xp.concat([doubt * (arange(0, 4, one) > richest[:, None]), trend[:, None]], axis=1)
+    return Bulk(
+        verdict, factors, doubt, channels.least_scale / xp.maximum(reduced.active, 1.0), fit.best
     )
-    return Bulk(verdict, factors, doubt, channels.least_scale / xp.maximum(reduced.active, 1.0))
 
 
 def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Verdict]:
     """The events of all channels; and the rest of their verdicts as one for each problem."""
     xp, (count, n), whole = namespace(reduced.seen), reduced.seen.shape, bulk.verdict
-    parts = [whole.events]
-    if bulk.factors is not None:
-        singles = _singles(bulk, bulk.factors, reduced, setting)
-        parts.append(singles.events)
-        singles = tree_map(lambda x: xp.reshape(x, (count, -1, *x.shape[1:])), singles)
-        is_factor = arange(0, singles.curve.shape[1], whole.curve) < bulk.factors.courses.shape[-1]
-        # A series speaks for the panel's background if its change is not the bulk's.
-        is_alone = xp.all(whole.events.points == n, axis=1)[:, None]
-        speaks = is_factor | (is_alone & xp.any(singles.events.points < n, axis=2))
-        whole = whole._replace(
-            curve=xp.maximum(whole.curve, xp.max(singles.curve, axis=1)),
-            shocks=whole.shocks | xp.any(singles.shocks & is_factor[:, None], axis=1),
-            background=xp.maximum(whole.background, xp.max(singles.background * speaks, axis=1)),
-            forgone=xp.maximum(whole.forgone, xp.max(singles.forgone * is_factor, axis=1)),
-        )
+    if bulk.factors is None:
+        return merged([whole.events], count, n, setting.rules.min_size), whole
+    singles = _singles(bulk, bulk.factors, reduced, setting)
+    parts, background = [whole.events, singles.events], whole.background
     if reduced.blocks is not None:
         coarse, background = _in_blocks(reduced, setting)
-        parts += [coarse, _in_stretches(reduced, setting)]
-        whole = whole._replace(background=xp.maximum(whole.background, background))
+        parts += [coarse, _in_stretches(reduced, bulk.doubt, setting)]
+    singles = tree_map(lambda x: xp.reshape(x, (count, -1, *x.shape[1:])), singles)
+    is_factor = arange(0, singles.curve.shape[1], whole.curve) < bulk.factors.courses.shape[-1]
+    # A series speaks for the panel's background if its change is not the bulk's.
+    is_alone = xp.all(whole.events.points == n, axis=1)[:, None]
+    worth = xp.max(xp.where(singles.events.points < n, singles.events.worth, 0.0), axis=2)
+    speaks = is_factor | (is_alone & (worth > 0) & (worth == xp.max(worth, axis=1)[:, None]))
+    # The series that changed know the place better together than the strongest does alone.
+    support = xp.maximum(whole.curve + 6, 0.0) + xp.sum(xp.maximum(singles.curve + 6, 0.0), axis=1)
     events = merged(parts, count, n, setting.rules.min_size)
-    peaks = greatest(events.evidence, events.points, n, -xp.inf)
-    return events, whole._replace(curve=xp.where(peaks > 0, peaks, whole.curve))
+    if reduced.blocks is None:
+        events = placed_by(support, events, setting.rules.min_size)
+    return events, whole._replace(
+        curve=xp.maximum(whole.curve, xp.max(singles.curve, axis=1)),
+        shapes=xp.where(
+            whole.shapes > 0, whole.shapes, xp.max(singles.shapes * is_factor[:, None], axis=1)
+        ),
+        background=xp.maximum(background, xp.max(singles.background * speaks, axis=1)),
+        forgone=xp.maximum(whole.forgone, xp.max(singles.forgone * is_factor, axis=1)),
+    )
 
 
 def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) -> Verdict:
@@ -109,10 +113,11 @@ def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) ->
         return xp.repeat(x, values.shape[-1], axis=0)
 
     channels = _of_series(values, tests, setting)
-    channels = following(channels, each(bulk.verdict.events.points), each(bulk.verdict.shapes))
+    channels = following(channels, each(bulk.verdict.shapes))
     least = xp.where(channels.is_still, each(bulk.least_scale) + 10 * FLOOR, 0.0)
     has_trend = each(bulk.doubt[:, 4:] < 0) & (arange(0, values.shape[1], values) == 0)
     channels = channels._replace(
+        point=each(bulk.point),
         start=xp.where(has_trend, int(Kind.BEND), channels.start),
         doubt=xp.where(xp.tile(is_factor, values.shape[:1])[:, None], 0.0, each(bulk.doubt)),
         least_scale=xp.maximum(channels.least_scale, least),
@@ -121,7 +126,7 @@ def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) ->
 
 
 def _in_blocks(reduced: Digest, setting: Setting) -> tuple[Events, Array]:
-    """Weak changes that last, in the means of blocks of a large panel's rows; and its background."""
+    """Weak changes that last, in block means of a large panel; and its background."""
     xp, n, values = namespace(reduced.seen), reduced.seen.shape[1], from_steps(reduced.blocks)
     count, length = values.shape[1], block_length(n)
 
@@ -130,31 +135,35 @@ def _in_blocks(reduced: Digest, setting: Setting) -> tuple[Events, Array]:
 
     rules = setting.rules._replace(min_size=2)
     coarse = Setting(of_blocks(xp.mean, setting.ticks), 0, setting.needed, rules)
-    factors = factors_of(values, reduced.active - reduced.held)
+    factors = factors_of(values, reduced.active - reduced.held, n)
     channels = _of_bulk(factors, of_blocks(xp.any, reduced.seen > 0), like([4], values), coarse)
     verdict = _searched(channels, coarse)
     found = merged([verdict.events], 1, count, 2)
-    # A step inside a block takes two blocks.
     points = xp.where(found.points < count, found.points * length, n)
-    ends = xp.where(found.ends > found.points + 1, found.ends * length, points)
+    ends = xp.where(found.ends > found.points + 1, found.ends * length, points)  # a step takes two
     low, first = ((x - 1) * length + 1 for x in (found.low, found.first))
     high, last = ((x + 1) * length - 1 for x in (found.high, found.last))
-    return Events(points, low, high, first, last, ends, ends, *found[-4:]), verdict.background
+    rows = points, low, high, first, last, ends, ends
+    worth = found.worth / n  # so that any channel that sees single rows places it
+    return Events(*rows, found.kinds, found.evidence, worth, found.channels), verdict.background
 
 
-def _in_stretches(reduced: Digest, setting: Setting) -> Events:
+def _in_stretches(reduced: Digest, doubt: Array, setting: Setting) -> Events:
     """Weak changes that are brief, in short stretches of a large panel's rows."""
-    xp, n, values = namespace(reduced.seen), reduced.seen.shape[1], from_steps(reduced.stretches[0])
+    xp, n, values = namespace(reduced.seen), reduced.seen.shape[1], from_steps(reduced.stretches)[0]
     (count, length), starts = values.shape[:2], like(stretch_starts(n), arange(0, 0, values))
     rows, each = starts[:, None] + arange(0, length, starts), 0 * values[:, 0, 0] + 1
     own = setting._replace(ticks=setting.ticks[:length], lost=0)
-    factors = factors_of(values, each * (reduced.active - reduced.held))
-    seen = picked(reduced.seen > 0, xp.reshape(rows, (1, -1)))
+    factors = factors_of(values, each * (reduced.active - reduced.held), n)
+    channels = _of_bulk(factors, reduced.seen[0, rows] > 0, 2 * count * each, own)
+    # A background that the whole panel does not show would only stand in for a brief change.
     found = _searched(
-        _of_bulk(factors, xp.reshape(seen, rows.shape), 2 * count * each, own), own
+        channels._replace(doubt=channels.doubt + 10 * xp.maximum(doubt, 0.0)), own
     ).events
-    points, *others = (x + starts[:, None] for x in found[:-4])
-    return Events(xp.where(found.points < length, points, n), *others, *found[-4:])
+    found = found._replace(points=xp.where(found.points < length, found.points, n))
+    shifted = {name: getattr(found, name) + starts[:, None] for name in Events._fields[:7]}
+    # These see every series and every row, so they place a step best.
+    return found._replace(**shifted, worth=found.worth * count)
 
 
 def _of_bulk(factors: Factors, seen: Array, tests: Array, setting: Setting) -> Channels:

@@ -15,16 +15,17 @@ from cpbackend.backend import (
     ColumnSource,
     arange,
     astype,
+    engine,
     is_traced,
     like,
     namespace,
+    pad,
     replaced,
     stop_gradient,
     to_numpy,
     tree_map,
 )
 from cpbackend.backend.ragged import greatest, marked, picked
-from cpbackend.backend.workplace import working_beside
 from cpbackend.findings import BEND, NO_CHANGE, STEP, Background, Changes, Flag
 from cpbackend.fits import placed, placed_season
 from cpbackend.inputs.clock import Clock
@@ -33,9 +34,10 @@ from cpbackend.methods.detect.caveats import flags_of
 from cpbackend.methods.detect.criterion import Rules
 from cpbackend.methods.detect.digest import Digest, digest
 from cpbackend.methods.detect.effects import with_effects
-from cpbackend.methods.detect.events import Events, merged
+from cpbackend.methods.detect.events import Events
 from cpbackend.methods.detect.panel import Setting, bulk_of, completed
 from cpbackend.methods.detect.turns import turns_of
+from cpbackend.model.background import Kind
 from cpbackend.model.decomposition import Filling, Layout
 from cpbackend.model.periods import choose_cycles, cycles_of
 from cpbackend.model.seasons import Cycles
@@ -80,7 +82,9 @@ def analyses(Y: Array | ColumnSource, panel: Panel, options: Options) -> Iterato
         if len(groups) > 1:
             some = namespace(Y).take(Y, like(members, Y, arange(0, 0, Y).dtype), axis=0)
             reduced = tree_map(itemgetter(members), first)
-        yield members, _analysis(some, reduced, cycles, leaves_cycle, panel, options)
+        with engine(first).scope(first.seen):
+            found = _analysis(some, reduced, cycles, leaves_cycle, panel, options)
+        yield members, found
 
 
 def _analysis(
@@ -93,50 +97,46 @@ def _analysis(
 ) -> Analysis:
     digested = partial(_digested, Y, panel=panel, clock=options.clock, cycles=cycles)
     reduced, here = digested(None) if cycles else reduced, reduced.seen
-    xp, (count, n), is_known = namespace(here), here.shape, not is_traced(here)
+    xp, n, is_known = namespace(here), here.shape[1], not is_traced(here)
     season, ticks = placed_season(options.clock, cycles, here), placed(options.clock.ticks, here)
     rules = Rules(options.trend, options.min_size)
     setting = Setting(ticks, season.waves.shape[1], options.needed, rules)
     gaps = panel.gaps and (not is_known or bool(xp.any(here < reduced.panels[:, None])))
-
-    with working_beside(here):
-        bulk = bulk_of(reduced, setting)
+    bulk = bulk_of(reduced, setting)
     if gaps and panel.d > 1 and (not is_known or xp.any(bulk.verdict.events.points < n)):
         # The gaps were filled as if nothing had changed. Only a strong change leaves false ones at
         # their edges, and a weak one would be confirmed by its own filling.
-        found = bulk.verdict.events
-        found = found._replace(points=xp.where(found.worth > 50, found.points, n))
-        free = _by_row(merged([found], count, n, 2), n)
+        events = bulk.verdict.events
+        free = _by_row(events, xp.where(events.worth > 50, events.points, n), n)
         reduced = digested(Filling(free, bulk.background()))
-        with working_beside(here):
-            bulk = bulk_of(reduced, setting)
-    with working_beside(here):
-        events, verdict = completed(bulk, reduced, setting)
-        is_used = events.points < n
-        # A row is also a shock if a quarter of its values are outliers.
-        shocks = (verdict.shocks | (4 * reduced.gross >= 1)) & (_by_row(events, n) & STEP == 0)
-        slopes = xp.any(is_used & (events.kinds >= BEND), axis=1) | bool(options.trend)
-        kind = xp.maximum(verdict.background, astype(slopes, events.kinds.dtype))
-        kind = kind * (options.trend is not False)
-        durations = xp.where(is_used, events.ends - events.points + 1, 1)
-        layout = Layout(events.points, events.kinds * is_used, durations, shocks, kind, None, None)
-        changes, slots = _reported(events, durations, n, options)
-        total, verdict = xp.count_nonzero(is_used, axis=1), verdict._replace(shocks=shocks)
-        flags = flags_of(verdict, reduced, total, options.slots, leaves_cycle, options.clock)
-        curve = verdict.curve[:, 1:] + options.needed  # past 20, the p-value is exp(-evidence)
-        curve = xp.where(curve > 20, curve, xp.abs(xp.log(_pvalues(curve)))) / math.log(10)
-        found = Analysis(
-            changes, Background(kind, shocks, cycles=(cycles,)), curve, flags, reduced.witness
-        )
-        if len(Y.shape) == 2:
-            found, layout, slots = tree_map(itemgetter((0, ...)), (found, layout, slots))
-        if is_known and not panel.batch:
-            points = events.points[is_used].tolist()
-            turns = turns_of(reduced.values[0], points) if kind[0] == 2 else slots[:0]
-            found = found._replace(background=replaced(found.background, turns=turns))
+        bulk = bulk_of(reduced, setting)
+    events, verdict = completed(bulk, reduced, setting)
+
+    is_used = events.points < n
+    # A row is also a shock if a quarter of its values are outliers.
+    shocks = xp.where(verdict.shapes > 0, verdict.shapes == Kind.SHOCK, 4 * reduced.gross >= 1)
+    slopes = xp.any(is_used & (events.kinds >= BEND), axis=1) | bool(options.trend)
+    kind = xp.maximum(verdict.background, astype(slopes, events.kinds.dtype))
+    kind = kind * (options.trend is not False)
+    durations = xp.where(is_used, events.ends - events.points + 1, 1)
+    changes, slots = _reported(events, durations, n, options)
+    total = xp.count_nonzero(is_used, axis=1)
+    flags = flags_of(verdict, shocks, reduced, total, options.slots, leaves_cycle, options.clock)
+    background, curve = (
+        Background(kind, shocks, cycles=(cycles,)),
+        _curve(verdict.curve, events, options),
+    )
+    found = Analysis(changes, background, curve, flags, reduced.witness)
+    layout = events.points, events.kinds * is_used, durations, shocks, kind
+    if len(Y.shape) == 2:
+        found, layout, slots = tree_map(itemgetter((0, ...)), (found, layout, slots))
+    if is_known and not panel.batch:
+        points = events.points[is_used].tolist()
+        turns = turns_of(reduced.values[0], points) if kind[0] == 2 else slots[:0]
+        found = found._replace(background=replaced(found.background, turns=turns))
     found = tree_map(lambda x: placed(x, _beside(Y)), found)
-    layout = layout._replace(season=season, ticks=ticks)
-    return found._replace(changes=with_effects(found.changes, Y, layout, slots, gaps=gaps))
+    changes = with_effects(found.changes, Y, Layout(*layout, season, ticks), slots, gaps=gaps)
+    return found._replace(changes=changes)
 
 
 def _digested(
@@ -158,14 +158,12 @@ def _beside(Y: Array | ColumnSource) -> Array:
     return Y.prototype if isinstance(Y, ColumnSource) else Y
 
 
-def _by_row(events: Events, n: int) -> Array:
+def _by_row(events: Events, points: Array, n: int) -> Array:
     """The kind of the change that begins at each row, or of the step that is under way there."""
-    xp, stops = namespace(events.points), namespace(events.points).minimum(events.ends + 1, n)
-    begun, done = (
-        xp.cumulative_sum(greatest(events.kinds & STEP, x, n, 0), axis=1)
-        for x in (events.points, xp.where(events.points < n, stops, n))
-    )
-    return greatest(events.kinds, events.points, n, 0) | (begun - done)
+    xp, steps = namespace(points), events.kinds & STEP
+    latest = xp.cumulative_sum(greatest(0 * steps + 1, points, n, 0), axis=1)
+    ends = picked(pad(picked(events.ends * steps, marked(points < n)), 1, value=-1), latest)
+    return greatest(events.kinds, points, n, 0) | astype(arange(0, n, ends) <= ends, ends.dtype)
 
 
 def _reported(events: Events, durations: Array, n: int, options: Options) -> tuple[Changes, Array]:
@@ -185,6 +183,13 @@ def _reported(events: Events, durations: Array, n: int, options: Options) -> tup
         durations=shown(durations, 0),
     )
     return changes, xp.minimum(slots, durations.shape[1] - 1)
+
+
+def _curve(curve: Array, events: Events, options: Options) -> Array:
+    """``-log10`` of the p-value at each place. Past an evidence of 20 that is proportional."""
+    xp, peaks = namespace(curve), greatest(events.evidence, events.points, curve.shape[1], 0.0)
+    curve = xp.where(peaks > 0, peaks, curve)[:, 1:] + options.needed
+    return xp.where(curve > 20, curve, xp.abs(xp.log(_pvalues(curve)))) / math.log(10)
 
 
 def _pvalues(evidence: Array) -> Array:

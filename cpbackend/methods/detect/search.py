@@ -5,12 +5,20 @@ search therefore climbs from several starts, and keeps the best end. Then it cli
 under the local variance that the winner leaves.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, fori_loop, namespace, pad, while_loop, zeros
-from cpbackend.backend.ragged import chosen, greatest, marked, peaks, picked, switch, where_active
+from cpbackend.backend.ragged import (
+    cells,
+    chosen,
+    greatest,
+    marked,
+    peaks,
+    picked,
+    switch,
+    where_active,
+)
 from cpbackend.methods.detect.channels import Channels
 from cpbackend.methods.detect.criterion import Fit, Options, Rules, Trial, evaluated
 from cpbackend.model.background import Kind, family
@@ -29,68 +37,89 @@ class _Climb(NamedTuple):
 def search(channels: Channels, rules: Rules) -> Fit:
     """The best fit that is found for each channel."""
     xp, is_live = namespace(channels.spacing), channels.seen[:, 0]
-
-    def from_start(fit: Fit, _: Trial) -> tuple[Trial, Array]:
-        sizes = xp.where(channels.start == Kind.BEND, 0.1, 10.0) * (channels.start > 0)
-        return fit.trial._replace(
-            kinds=channels.start, sizes=astype(sizes, fit.worth.dtype)
-        ), is_live
-
-    def with_doubtful(fit: Fit, _: Trial) -> tuple[Trial, Array]:
-        gains = fit.added.gains + (channels.penalty - channels.relief[:, 0])[:, None]
-        trial = _with_added(
-            fit.trial, fit.added, (gains > 1) | (gains == xp.max(gains, axis=1)[:, None])
-        )
-        return trial, xp.any(trial.kinds != fit.trial.kinds, axis=1) & xp.any(fit.best != 0, axis=1)
-
-    def as_staircase(fit: Fit, last: Trial) -> tuple[Trial, Array]:
-        trial = with_doubtful(fit, last)[0]
-        steps = pad(xp.minimum(trial.kinds[:, 1:], int(Kind.STEP)), 1)
-        kinds = xp.where((family(fit.best) == 3)[:, None], trial.kinds, steps)
-        goes = xp.any(fit.best != 0, axis=1) | (fit.trial.kinds[:, 0] == Kind.BEND)
-        return trial._replace(kinds=kinds), goes
-
-    def from_staircase(fit: Fit, last: Trial) -> tuple[Trial, Array]:
-        return last, xp.any(last.kinds != fit.trial.kinds, axis=1)
-
-    def with_variance(fit: Fit, _: Trial) -> tuple[Trial, Array]:
-        jumps = fit.ratios / xp.maximum(fit.information, 1.0)  # or many would pass for a calm
-        variance = local_variance(xp.maximum(fit.squares, jumps), channels.seen, channels.dimension)
-        goes = xp.any(variance != 1, axis=1) & ~channels.is_still
-        return fit.trial._replace(variance=variance), goes
-
-    starts: list[Callable[[Fit, Trial], tuple[Trial, Array]]]
-    starts = [from_start, with_doubtful, as_staircase, from_staircase, with_variance]
+    # Each gives a trial, and which channels climb from it. `_plainer` is only a start for the next.
+    starts = _first, _doubtful, _plainer, _onward, _pruned, _with_variance
 
     def stage(index: int, state: tuple[Fit, Trial]) -> tuple[Fit, Trial]:
-        (fit, _), (trial, goes) = state, switch(index, starts, *state)
-        is_plainer, is_last = is_live & (index == 2), index == len(starts) - 1
-        kind, has_memory = family(fit.best), xp.abs(fit.best[:, 0] + fit.best[:, 1]) > 0.2
-        richest = xp.where(kind == 3, 2, astype((kind == 2) & has_memory, kind.dtype))[:, None]
-        is_barred = is_plainer[:, None] & (arange(0, 5, kind) % 4 > richest)
-        doubt = xp.where(is_barred, xp.inf, channels.doubt)
-        own = channels._replace(only_steps=is_plainer & (family(fit.best) < 3), doubt=doubt)
-        rounds = xp.where(xp.any(is_plainer), _PATIENCE + 1, _ROUNDS + zeros((), trial.kinds))
-        found = _climbed(fit, trial, goes & is_live, own, rules, rounds)
-        wins = goes & is_live & ~is_plainer & ((found.criterion > fit.criterion) | is_last)
-        return chosen(wins, found, fit), found.trial
+        fit, (trial, goes) = state[0], switch(index, starts, *state, channels)
+        is_plain, goes = is_live & (index == starts.index(_plainer)), goes & is_live
+        rounds = xp.where(xp.any(is_plain), _PATIENCE + 1, _ROUNDS + zeros((), trial.kinds))
+        found = _climbed(fit, trial, goes, _barred(channels, fit, is_plain), rules, rounds)
+        wins = (found.criterion > fit.criterion) | (index == starts.index(_with_variance))
+        return chosen(goes & wins & ~is_plain, found, fit), found.trial
 
-    fit = _no_fit(channels)
-    return fori_loop(len(starts), stage, (fit, fit.trial))[0]
-
-
-def cells(places: Array, n: int) -> Array:
-    """For each row, the slot of the nearest of some ``places``, which are padded with n."""
-    xp = namespace(places)
-    starts = xp.where(places[:, 1:] < n, (places[:, :-1] + places[:, 1:]) // 2 + 1, n)
-    return xp.cumulative_sum(greatest(xp.ones_like(starts), starts, n, 0), axis=1)
-
-
-def _no_fit(channels: Channels) -> Fit:
-    none, row, point = 0 * channels.rows, 0 * channels.spacing, 0 * channels.doubt[:, :4]
-    never, one = row - namespace(row).inf, row[:, 0]
+    none, row, point = 0 * channels.rows, 0 * channels.spacing, channels.point
+    never, zero = row - xp.inf, row[:, 0]
     trial, options = Trial(none, row, row + 1, point), Options(never, none, row)
-    return Fit(trial, never[:, 0], point, one, point, one, never, row, row, options, options, row)
+    fit = Fit(
+        trial, never[:, 0], point, zero, zero, point, zero, never, row, row, options, options, row
+    )
+    return fori_loop(len(starts), stage, (fit, trial))[0]
+
+
+def _first(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
+    kinds = channels.start
+    sizes = namespace(kinds).where(
+        kinds == Kind.BEND, 0.1, 10.0 * astype(kinds > 0, fit.scale.dtype)
+    )
+    return fit.trial._replace(kinds=kinds, sizes=sizes), channels.seen[:, 0]
+
+
+def _doubtful(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
+    """With the best change that does not pay and, unless the noise is white, all that gain 1."""
+    xp, is_white = namespace(fit.scale), family(fit.best) == 0
+    gains = fit.added.gains + (channels.penalty - channels.relief[:, 0])[:, None]
+    top = xp.max(gains, axis=1)
+    trial = _with_added(
+        fit.trial, fit.added, (gains == top[:, None]) | (gains > 1) & ~is_white[:, None]
+    )
+    # One end of a short segment has a half of what a change needs, or a quarter in many series.
+    trial = trial._replace(
+        sizes=xp.where(is_white[:, None] & (trial.kinds > fit.trial.kinds), 1.0, trial.sizes)
+    )
+    may_pay = 4 * top > channels.penalty * (1 + 1 / channels.dimension)
+    return trial, xp.any(trial.kinds != fit.trial.kinds, axis=1) & (may_pay | ~is_white)
+
+
+def _plainer(fit: Fit, last: Trial, channels: Channels) -> tuple[Trial, Array]:
+    """The doubtful changes as steps, but for those that could stand in for a wandering slope."""
+    xp, trial, own = namespace(fit.scale), _doubtful(fit, last, channels)[0], family(fit.best)
+    steps = pad(xp.minimum(trial.kinds[:, 1:], int(Kind.STEP)), 1)
+    trial = trial._replace(kinds=xp.where(own[:, None] == 3, trial.kinds, steps))
+    return trial, (own > 0) | (fit.trial.kinds[:, 0] == Kind.BEND)
+
+
+def _barred(channels: Channels, fit: Fit, is_plain: Array) -> Channels:
+    """Where ``is_plain``, with only those families of background that are plainer than the best."""
+    xp, own = namespace(is_plain), family(fit.best)
+    has_memory = (own == 2) & (xp.abs(fit.best[:, 0] + fit.best[:, 1]) > 0.2)
+    richest = xp.where(own == 3, 2, astype(has_memory, own.dtype))
+    is_barred = is_plain[:, None] & (arange(0, 5, own) % 4 > richest[:, None])
+    doubt = xp.where(is_barred, xp.inf, channels.doubt)
+    return channels._replace(only_steps=is_plain & (own < 3), doubt=doubt)
+
+
+def _onward(fit: Fit, last: Trial, _: Channels) -> tuple[Trial, Array]:
+    return last, namespace(last.kinds).any(last.kinds != fit.trial.kinds, axis=1)
+
+
+def _pruned(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
+    """Without the weak changes whose neighbours might move to do their work."""
+    xp, places, n = namespace(fit.scale), marked(fit.trial.kinds > Kind.SHOCK), fit.worth.shape[1]
+    worth = picked(fit.worth, places)
+    is_weak = _is_peak(xp.where(places < n, -worth, -xp.inf), alone=False)
+    is_weak = is_weak & (worth < channels.penalty[:, None]) & (places < n) & (places > 0)
+    is_kept = greatest(astype(is_weak, places.dtype), places, n, 0) == 0
+    kinds, sizes = (xp.where(is_kept, x, 0) for x in fit.trial[:2])
+    return fit.trial._replace(kinds=kinds, sizes=sizes), xp.any(is_weak, axis=1)
+
+
+def _with_variance(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
+    xp = namespace(fit.scale)
+    jumps = fit.ratios / xp.maximum(fit.information, 1.0)  # or many would pass for a calm
+    variance = local_variance(xp.maximum(fit.squares, jumps), channels.seen, channels.dimension)
+    goes = xp.any(variance != 1, axis=1) & ~channels.is_still
+    return fit.trial._replace(variance=variance), goes
 
 
 def _climbed(
@@ -132,7 +161,8 @@ def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
     top, target = peaks(fit.moved.gains, cell, places.shape[1])
     rise = xp.where(used & (top > here), top - here, 0.0)
 
-    fails = worth + rise < 0
+    partner = peaks(fit.added.gains, cell, places.shape[1])[0]  # the other end of a segment
+    fails = worth + xp.maximum(rise, partner) < 0
     is_spared = _is_peak(xp.where(fails, worth + rise, -xp.inf), alone=False)
     moves = (rise > 0.1) & _is_peak(xp.where(fails, 0.0, rise), value=rise)
     target = xp.where(used & (is_spared | ~fails), xp.where(moves, target, places), n)

@@ -180,9 +180,8 @@ __device__ void clip(const Column& x, const Column& local, Noise noise, unsigned
   bool is_long = false;
   x.each(x.n, [&](int i) {
     const Real offset = (x[i] - local[i]) / units, limit = local.leeway(i, units);
-    const bool is_outlier = fabs(offset) > x.limits.clip + limit;
-    if (is_outlier) atomicAdd(gross + i, 1ull);
-    x[i] = between(offset, -limit, limit) * !is_outlier;
+    if (fabs(offset) > x.limits.clip + limit) atomicAdd(gross + i, 1ull);
+    x[i] = between(offset, -limit, limit);
     is_long |= fabs(level(i)) > longest / 2;
   });
   if (!any_in_block(is_long)) return x.each(x.n, [&](int i) { x[i] += level(i); });
