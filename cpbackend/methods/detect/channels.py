@@ -9,7 +9,7 @@ from cpbackend.backend import Array, arange, astype, full, like, median, namespa
 from cpbackend.backend.ragged import greatest, marked, picked, quantiles
 from cpbackend.methods.detect.thresholds import relief
 from cpbackend.model.background import Kind
-from cpbackend.model.gaps import packing
+from cpbackend.model.gaps import packing, running_sums
 
 MIN_ROWS = 6
 #: A guard for data without noise: the least σ² of a column, in noise units.
@@ -33,7 +33,8 @@ class Channels(NamedTuple):
     is_still: Array  #: whether most rows repeat the one before
     least_scale: Array  #: a floor for σ²
     penalty: Array  #: of a step, before its relief
-    relief: Array  #: ``(C, 4)``, by the family of the background
+    relief: Array  #: ``(C, 2)``, as in `thresholds`
+    entry: Array  #: the part of the penalty that only the first change pays during the search
     doubt: Array  #: ``(C, 5)``: what each family, and a trend, loses of its log prior
     point: Array  #: the coordinates of the background that the search starts from
     only_steps: Array  #: whether only steps and shocks are tried
@@ -61,12 +62,7 @@ def channels_of(
     spikes = returns > xp.where(typical > 0, typical * (1 + D**-0.5) / 2, 2 * highest[:, :1])
     spikes = pad(spikes & (3 * returns > xp.maximum(moves[:, 1:], moves[:, :-1])), 1, 1)
     least = xp.maximum(0.6 * (xp.sum(returns, axis=1) - highest[:, -1]) / count, FLOOR * m)
-    # The search starts from the long moves, since a short segment's two ends only pay together.
-    excess = xp.maximum(
-        moves / xp.maximum(typical / (1 - 2 / (9 * D)) ** 3, 2 * least[:, None]) - 1, 0.0
-    )
-    is_long = pad(D / 2 * (excess - xp.log1p(excess)) > xp.log(count)[:, None] + 3, 1)
-    is_long = is_long & ~spikes & ~pad(spikes[:, :-1], 1) & (place > 1) & (place < last)
+    is_step = _scanned(columns, count, D, least, spikes, typical == 0)
     return Channels(
         columns + median(steps[:, :3, :].mT)[:, None, :],  # so that a line starts a row before
         seen,
@@ -74,7 +70,7 @@ def channels_of(
         pad(xp.diff(times, axis=1), 1) / usual[:, None],
         spikes | (place == 0) | (place == last),
         0 * times,
-        astype(is_long, rows.dtype) * int(Kind.STEP),
+        astype(is_step, rows.dtype) * int(Kind.STEP),
         0 * times,
         count,
         xp.maximum(count - 1 - lost, count / 2),
@@ -83,6 +79,7 @@ def channels_of(
         least,
         xp.log(count) + charge,
         relief(count, dimension),
+        0 * count,
         # Many series can see a walk so faint that it would only stand in for a weak step.
         xp.log(D) * like([0, 0, 1, 1, 0], D),
         zeros((size, 4), columns),
@@ -90,10 +87,46 @@ def channels_of(
     )
 
 
+def shifts_of(sums: Array, length: int) -> Array:
+    """At each row, the squared difference of the sums over ``length`` rows from it and before it."""
+    shifts = sums[:, 2 * length :, :] - 2 * sums[:, length:-length, :] + sums[:, : -2 * length, :]
+    return pad(namespace(sums).vecdot(shifts, shifts), length, length - 1)
+
+
+def _scanned(
+    columns: Array, count: Array, D: Array, least: Array, spikes: Array, is_still: Array
+) -> Array:
+    """A mask of the rows where a window shows a step, judged by the other windows of its length.
+
+    The search starts from these, since the two ends of a short segment only pay together.
+    """
+    xp, n, sums = namespace(columns), columns.shape[1], running_sums(columns)
+    rows, found = arange(0, n, spikes), spikes & False
+    for length in (3**k for k in range(6) if k == 0 or 5 * 3**k <= n):
+        squares, margin = shifts_of(sums, length), max(length, 2)
+        is_known = (rows >= margin) & (rows <= count[:, None] - margin)
+        typical = (
+            quantiles(squares[:, ::length], is_known[:, ::length], 0.5) / (1 - 2 / (9 * D)) ** 3
+        )
+        ratios = xp.maximum(squares / xp.maximum(typical, 2 * length * least[:, None]), 1.0)
+        is_clear = is_known & (
+            D / 2 * (ratios - 1 - xp.log(ratios)) > xp.log(count / length)[:, None] + 2
+        )
+        is_clear = is_clear & ((length == 1) | ~is_still)
+        is_taken = found | spikes | pad(spikes[:, :-1], 1) if length == 1 else found
+        top = xp.where(is_taken, xp.inf, ratios)
+        for step in (2**k for k in range(length.bit_length() - 1)):
+            top = xp.maximum(
+                top, xp.maximum(pad(top[:, step:], 0, step), pad(top[:, :-step], step))
+            )
+        found = found | (is_clear & (ratios == top))
+    return found
+
+
 def following(channels: Channels, shapes: Array) -> Channels:
     """The channels, told the `Kind` that another channel has found at each row of the panel.
 
-    There a change need only pay for its size, so that no channel places it again by itself.
+    There a change is free, so that no channel places it again by itself.
     """
     xp, n, points = namespace(shapes), shapes.shape[1], marked(shapes > 0)
     is_row = greatest(astype(channels.seen, points.dtype), channels.rows, n, 0)
@@ -102,9 +135,11 @@ def following(channels: Channels, shapes: Array) -> Channels:
     margin = xp.where(kinds == Kind.SHOCK, 0, 3)
     fits = (points < n) & (places >= margin) & (places < channels.count[:, None] - margin)
     start = greatest(kinds, xp.where(fits, places, n), n, 0)
-    discount = channels.penalty - channels.relief[:, 0] - 2  # Akaike's, for a size and its kind
+    # The dearest kind pays 2 more than a step. A shock still pays for its size.
+    step = (channels.penalty - channels.relief[:, 0])[:, None]
+    discounts = xp.where(start == Kind.SHOCK, step - 2, step + 2.1)
     return channels._replace(
         start=xp.where(start > 0, start, channels.start),
-        discounts=xp.where(start > 0, discount[:, None], 0.0),
+        discounts=xp.where(start > 0, discounts, 0.0),
         spikes=channels.spikes | (start == Kind.SHOCK),
     )

@@ -82,12 +82,14 @@ def evaluated(trial: Trial, channels: Channels, rules: Rules) -> Fit:
     counts = xp.cumulative_sum(astype(is_sought, logs.dtype), axis=1)
     is_flat = (families < 2) & ~xp.any(trial.kinds == Kind.BEND, axis=1, keepdims=True)
     relief = xp.where(is_flat, channels.relief[:, 1:], 0.0)  # for the first change
+    relief = relief - channels.entry[:, None]
     free = logs + prior + xp.minimum(counts[:, -1:], 1.0) * relief
     logs = xp.where(families < 2, free, -xp.inf) if rules.trend is False else free
     order = xp.argsort(-logs, axis=1)[:, :_SHORTLIST]
     likely, relief = picked(logs, order), picked(relief, order)
     terms = _terms(picked(scales, order)[:, 0], channels, rules)
-    penalties = picked(terms.penalties, xp.where(places == 0, kinds + len(Kind), kinds)) - discounts
+    penalties = picked(terms.penalties, xp.where(places == 0, kinds + len(Kind), kinds))
+    penalties = penalties - discounts * (places > 0)
     costs = xp.where(places < n, penalties, 0.0) - xp.log(xp.where(is_sought, counts, 1.0))
 
     model = model._replace(background=Background(*(picked(x, order) for x in background)))
@@ -110,6 +112,8 @@ def evaluated(trial: Trial, channels: Channels, rules: Rules) -> Fit:
     terms = terms._replace(penalties=terms.penalties - relief[:, :1] * (counts[:, -1:] == 0))
     *options, innovations = alternatives(columns, model, places, terms)
     best = xp.take_along_axis(points, order[:, :1, None], axis=1)[:, 0, :]
+    # White noise would pay its prior to leave its family.
+    promise = promise - xp.where(families[:, own] == 0, 5 + channels.doubt[:, 1], 0.0)
     is_own = xp.all(best == trial.point, axis=1)
     return Fit(
         trial,
@@ -118,7 +122,7 @@ def evaluated(trial: Trial, channels: Channels, rules: Rules) -> Fit:
         terms.scale,
         _log_sum(free) - _log_sum(logs),
         xp.where(is_own[:, None], onward, best),
-        xp.where(is_own, promise, channels.dimension - 1),
+        xp.where(is_own, xp.maximum(promise, 0.0), channels.dimension - 1),
         greatest(worth, places, n, -xp.inf),
         greatest(ratios[:, 0, :], places, n, 0.0),
         greatest((information / left)[:, 0, :], places, n, 0.0),
@@ -159,7 +163,9 @@ def _terms(scale: Array, channels: Channels, rules: Rules) -> Terms:
     trend = {False: never, None: 2.0, True: -2.0}[rules.trend]  # which has no place to pay for
     is_trend = arange(0, len(Kind), scale) == Kind.BEND
     trend = xp.where(channels.only_steps[:, None], never, trend + channels.doubt[:, 4:])
-    first = xp.where(is_trend, trend, step + like([never, 1.5, *[never] * 4], scale))
+    first = xp.where(
+        is_trend, trend, step - channels.discounts[:, :1] + like([never, 1.5, *[never] * 4], scale)
+    )
     margins = like([[0, 0, size, *[max(size, 3)] * 3]] * 2, scale, channels.rows.dtype)
     return Terms(
         scale,

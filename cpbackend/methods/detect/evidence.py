@@ -33,6 +33,14 @@ def verdict_of(fit: Fit, channels: Channels) -> Verdict:
     kinds, cell, slots = picked(fit.trial.kinds, places), cells(places, n), places.shape[1]
     background, worth = _background(fit, channels), picked(fit.worth - channels.discounts, places)
     spans = spans_of(channels, places, kinds, worth, background < 2)
+    is_sought = (
+        (places > 0)
+        & (places < n)
+        & (kinds > Kind.SHOCK)
+        & (picked(channels.discounts, places) == 0)
+    )
+    has_paid = is_sought & (xp.count_nonzero(is_sought, axis=1)[:, None] == 1)
+    worth = xp.where(has_paid, worth, worth - channels.entry[:, None])
     evidence = xp.minimum(worth, beyond_habit(fit, channels, places, spans.follows))
     evidence = xp.where(places < n, evidence, -xp.inf)
     is_change = (places > 0) & (kinds > Kind.SHOCK)

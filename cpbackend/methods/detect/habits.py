@@ -6,11 +6,12 @@ model averages, and over long blocks. It need only stand out in one of the two.
 
 import math
 
-from cpbackend.backend import Array, arange, like, namespace, pad, prefix_sum
+from cpbackend.backend import Array, arange, like, namespace
 from cpbackend.backend.ragged import greatest, picked
-from cpbackend.methods.detect.channels import FLOOR, Channels
+from cpbackend.methods.detect.channels import FLOOR, Channels, shifts_of
 from cpbackend.methods.detect.criterion import Fit
 from cpbackend.model.background import RATES, Kind
+from cpbackend.model.gaps import running_sums
 from cpbackend.model.tails import f_surprise, tail_law
 
 
@@ -55,9 +56,7 @@ def _among_blocks(channels: Channels, places: Array) -> Array:
     length, rows = max(n // 64, 4), arange(0, n, places)
     if n < 24 * length:
         return 0 * picked(channels.spacing, places)
-    sums = pad(prefix_sum(channels.columns), 1, axis=1)
-    shifts = sums[:, 2 * length :, :] - 2 * sums[:, length:-length, :] + sums[:, : -2 * length, :]
-    squares = pad(xp.vecdot(shifts, shifts), length, length - 1)
+    squares = shifts_of(running_sums(channels.columns), length)
     is_known = (rows >= length) & (rows <= channels.count[:, None] - length)
     usual, nu, mean = tail_law(squares[:, ::length], is_known[:, ::length], channels.dimension)
     ratios = picked(xp.where(is_known, squares, 0.0), places) / xp.maximum(usual, mean)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, is_traced, like, namespace, tree_map
+from cpbackend.backend import Array, arange, astype, is_traced, like, namespace, pad, tree_map
 from cpbackend.backend.ragged import picked
 from cpbackend.methods.detect.channels import FLOOR, Channels, channels_of, following
 from cpbackend.methods.detect.criterion import Rules
@@ -53,7 +53,8 @@ def bulk_of(reduced: Digest, setting: Setting) -> Bulk:
     richest = xp.where(xp.abs(best.ar + best.ma) > 0.1, 1, 0)
     is_plain = (verdict.background < 2) & (factors is None or ~factors.drifts)
     doubt = xp.where(is_plain, xp.log(channels.dimension), 0.0)[:, None]
-    trend = xp.where(is_plain & (fit.worth[:, 0] > 3 * channels.penalty), -3.0, doubt[:, 0])
+    has_trend = (fit.trial.kinds[:, 0] == Kind.BEND) & (fit.worth[:, 0] > 3 * channels.penalty)
+    trend = xp.where(is_plain & has_trend, -3.0, doubt[:, 0])
     doubt = xp.concat([doubt * (arange(0, 4, one) > richest[:, None]), trend[:, None]], axis=1)
     return Bulk(
         verdict, factors, doubt, channels.least_scale / xp.maximum(reduced.active, 1.0), fit.best
@@ -113,12 +114,16 @@ def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) ->
         return xp.repeat(x, values.shape[-1], axis=0)
 
     channels = _of_series(values, tests, setting)
+    # Half of the choice of a series is paid but once, so that it gets much the changes that it
+    # would alone. Each must still pay it all to be reported.
+    entry = xp.reshape(xp.log(tests), (-1,)) / 2
+    channels = channels._replace(entry=entry, relief=channels.relief + pad(entry[:, None], 0, 1))
     channels = following(channels, each(bulk.verdict.shapes))
     least = xp.where(channels.is_still, each(bulk.least_scale) + 10 * FLOOR, 0.0)
     has_trend = each(bulk.doubt[:, 4:] < 0) & (arange(0, values.shape[1], values) == 0)
     channels = channels._replace(
         point=each(bulk.point),
-        start=xp.where(has_trend, int(Kind.BEND), channels.start),
+        start=xp.where(has_trend & (channels.start == 0), int(Kind.BEND), channels.start),
         doubt=xp.where(xp.tile(is_factor, values.shape[:1])[:, None], 0.0, each(bulk.doubt)),
         least_scale=xp.maximum(channels.least_scale, least),
     )

@@ -66,19 +66,13 @@ def _first(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
 
 
 def _doubtful(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
-    """With the best change that does not pay and, unless the noise is white, all that gain 1."""
-    xp, is_white = namespace(fit.scale), family(fit.best) == 0
-    gains = fit.added.gains + (channels.penalty - channels.relief[:, 0])[:, None]
-    top = xp.max(gains, axis=1)
-    trial = _with_added(
-        fit.trial, fit.added, (gains == top[:, None]) | (gains > 1) & ~is_white[:, None]
-    )
-    # One end of a short segment has a half of what a change needs, or a quarter in many series.
-    trial = trial._replace(
-        sizes=xp.where(is_white[:, None] & (trial.kinds > fit.trial.kinds), 1.0, trial.sizes)
-    )
-    may_pay = 4 * top > channels.penalty * (1 + 1 / channels.dimension)
-    return trial, xp.any(trial.kinds != fit.trial.kinds, axis=1) & (may_pay | ~is_white)
+    """Unless the noise is white, with the best change that does not pay, and all that gain 1."""
+    xp, gains = namespace(fit.scale), fit.added.gains
+    is_likely = gains + (channels.penalty - channels.relief[:, 0])[:, None] > 1
+    trial = _with_added(fit.trial, fit.added, is_likely | (gains == xp.max(gains, axis=1)[:, None]))
+    # So many rows know their background, and a few changes would not alter it.
+    goes = (family(fit.best) > 0) & (channels.count < 5000)
+    return trial, goes & xp.any(trial.kinds != fit.trial.kinds, axis=1)
 
 
 def _plainer(fit: Fit, last: Trial, channels: Channels) -> tuple[Trial, Array]:
@@ -106,7 +100,7 @@ def _onward(fit: Fit, last: Trial, _: Channels) -> tuple[Trial, Array]:
 def _pruned(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
     """Without the weak changes whose neighbours might move to do their work."""
     xp, places, n = namespace(fit.scale), marked(fit.trial.kinds > Kind.SHOCK), fit.worth.shape[1]
-    worth = picked(fit.worth, places)
+    worth = picked(fit.worth + 2 * channels.discounts, places)
     is_weak = _is_peak(xp.where(places < n, -worth, -xp.inf), alone=False)
     is_weak = is_weak & (worth < channels.penalty[:, None]) & (places < n) & (places > 0)
     is_kept = greatest(astype(is_weak, places.dtype), places, n, 0) == 0
@@ -143,9 +137,9 @@ def _round(rules: Rules, climb: _Climb, channels: Channels) -> _Climb:
     fit = evaluated(climb.trial, channels, rules)
     xp, gain = namespace(fit.criterion), fit.criterion - climb.best.criterion
     trial, promise = _improved(fit, channels.dimension)
-    enough = 0.5 + channels.freedom / 1000
+    enough = 0.5 + channels.freedom / 1000 + xp.log(channels.dimension) / 4
     goes = xp.any(trial.kinds != fit.trial.kinds, axis=1) | (promise + fit.promise > enough)
-    patience = xp.where(gain > 0.1, _PATIENCE, climb.patience - 1)
+    patience = xp.where(gain > 0.1 + enough / 100, _PATIENCE, climb.patience - 1)
     return _Climb(chosen(gain > 0, fit, climb.best), trial, xp.where(goes, patience, 0))
 
 
@@ -176,7 +170,7 @@ def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
     trial = trial._replace(
         kinds=greatest(kinds, target, n, 0), sizes=greatest(sizes, target, n, 0.0), point=fit.onward
     )
-    rival = picked(xp.where(used, xp.maximum(rise + promise, -worth), 0.0), cell)
+    rival = picked(xp.where(used, xp.maximum(rise + promise * (off > 1), -worth), 0.0), cell)
     return _with_added(trial, fit.added, fit.added.gains > 0, rival), xp.sum(promise, axis=1)
 
 
