@@ -88,7 +88,6 @@ def filled(values: Array, ticks: Array, filling: Filling | None, *, fused: bool)
     return xp.where(xp.isnan(values), astype(trend.level, values.dtype) + origin, values)
 
 
-@needs_scratch(copies=32)
 def effects_of(block: Array, layout: Layout, slots: Array, **options: bool) -> Effects:
     """Of the changes in the given ``slots``. The ``options`` are those of `fit_of`."""
 

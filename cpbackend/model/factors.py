@@ -43,18 +43,17 @@ def factors_of(values: Array, sources: Array, rows: int) -> Factors:
     return Factors(courses, values, xp.maximum(dimension, 1.0), drifts)
 
 
-def net_of(values: Array, seen: Array, courses: Array) -> Array:
+def net_of(values: Array, courses: Array) -> Array:
     """Each column less its regression on the ``courses``, which is taken on its observed steps."""
-    xp, k = namespace(values), courses.shape[-1]
-    lag = max(values.shape[1] // 24, 1)  # over which a walk outgrows the noise on it
-    moves, steps = (x[:, lag:, :] - x[:, :-lag, :] for x in (courses, values))
-    weights = astype(seen[:, lag:, :] & seen[:, :-lag, :], values.dtype) * _usual(moves)
-    design = pad(moves, 0, 1, value=1)
-    squares = xp.reshape(design[..., None] * design[..., None, :], (*design.shape[:2], -1))
-    grams = xp.reshape(weights.mT @ squares, (*weights.shape[::2], k + 1, k + 1))
-    ridge = astype(arange(0, k + 1, values)[:, None] == arange(0, k + 1, values), values.dtype)
-    slopes = solve_positive(grams + ridge, ((weights * steps).mT @ design)[..., None])
-    return values - courses @ slopes[..., :k, 0].mT
+    xp, (*batch, n, d), k = namespace(values), values.shape, courses.shape[-1] + 1
+    lag = max(n // 24, 1)  # over which a walk outgrows the noise on it
+    moves, steps = (x[..., lag:, :] - x[..., :-lag, :] for x in (courses, values))
+    weights, steps = astype(steps == steps, steps.dtype), xp.where(steps == steps, steps, 0.0)
+    design = pad(moves, 0, 1, value=1) * _usual(moves)
+    squares = xp.reshape(design[..., None] * design[..., None, :], (*batch, n - lag, k * k))
+    ridge = astype(arange(0, k, values)[:, None] == arange(0, k, values), values.dtype)
+    grams = xp.reshape(weights.mT @ squares, (*batch, d, k, k)) + ridge
+    return values - courses @ solve_positive(grams, (steps.mT @ design)[..., None])[..., :-1, 0].mT
 
 
 def _usual(steps: Array) -> Array:

@@ -34,8 +34,8 @@ class Lines:
             own /= np.maximum(np.interp(turns, self.centres, knots), floor)
         # A cube root makes a mean of k exponentials about normal, of variance 1 / 9k.
         spread = 1.4826 * np.median(np.abs(np.cbrt(self.ratios[:, ::FINE]) - 1), axis=1)
-        # A guard for wide panels, whose common factors make lines by chance: three at most.
-        self.dimension = np.clip(1 / (9 * spread**2 + 1e-9), 1, min(values.shape[2], 3))
+        # A guard for wide panels, whose common factors make lines by chance: six at most.
+        self.dimension = np.clip(1 / (9 * spread**2 + 1e-9), 1, min(values.shape[2], 6))
         self.ratios *= (1 - 1 / (9 * self.dimension[:, None])) ** 3  # the baseline is a median
         for period, harmonics in taken:  # a pattern that moves has sidebands
             nearest = np.clip((turns * period / n).round(), 1, harmonics) * n / period

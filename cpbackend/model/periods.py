@@ -36,6 +36,11 @@ def choose_cycles(
     cycles = given
     while len(cycles) < len(given) + 3 and (best := _Combs(values[None], clock, cycles).best()):
         cycles = tuple(sorted([*cycles, best]))
+    if not cycles and 1 < values.shape[1] < min(64, len(values) - 1) and values.size < 2**21:
+        # The sum may bury the season of a few series, so a few are each tried, as one of so many.
+        margins = _Combs(values.T[..., None], clock, ()).candidates()[1].max(axis=1)
+        if margins.max() > _threshold(values.shape[1]) - _THRESHOLD / 2:
+            cycles = choose_cycles(values[:, margins.argmax(), None], clock, None)[0]
     if periods is not None:
         return given, len(cycles) > len(given)
     # Periods such as 4 and 6 are parts of one pattern.
@@ -51,7 +56,7 @@ def cycles_of(
 ) -> list[tuple[Cycles, bool]]:
     """`choose_cycles` for each of a stack ``(P, n, m)``, from its first to its last ``seen`` row.
 
-    Most problems have no season, so those of one span are screened together, a cacheful at a time.
+    Most single series have no season, so those of one span are screened together, a cacheful at once.
     """
     chosen = [choose_cycles(None, clock, periods)] * len(values)
     spans = np.stack([seen.argmax(axis=1), seen.shape[1] - seen[:, ::-1].argmax(axis=1)], axis=1)
@@ -61,7 +66,7 @@ def cycles_of(
         own = clock.at(np.arange(start, stop))
         for group in np.array_split(members, 1 + len(members) * values[0].size // 2**16):
             # A long period has its own number of harmonics in each problem.
-            if len(group) > 1 and max(periods or [0]) <= _SHORT:
+            if len(group) > 1 and values.shape[2] == 1 and max(periods or [0]) <= _SHORT:
                 combs = _Combs(values[group, start:stop], own, chosen[group[0]][0])
                 group = group[combs.candidates()[1].max(axis=1) >= 0]
             for problem in group:

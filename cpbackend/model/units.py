@@ -129,7 +129,8 @@ def _grows(values: Array, noise: Noise, count: Array | int) -> Array:
         return (xy > SLIGHT * xx) & (xy * xy * (count - 2) / 2 > WINSOR**2 * xx * yy)
 
     # Reported counts may hold a few corrections below zero, and rounding grows with the level too.
-    is_one_sided = xp.abs(total(levels)) > (1 - SLIGHT) * total(sizes)
+    signs = xp.sign(levels)
+    is_one_sided = xp.abs(total(signs)) > (1 - 2 * SLIGHT) * total(xp.abs(signs))
     may_grow = is_one_sided & (_mean(noise.bends, count - 2) > noise.units * (2 * CLIP / LONGEST))
     return may_grow & cond(xp.any(may_grow), rises, lambda: may_grow)
 

@@ -155,12 +155,13 @@ def stabilise(x: np.ndarray, limits: Any, raw: np.ndarray, bends: np.ndarray) ->
 @kernel
 def _grows(x: np.ndarray, units: float, limits: Any, bends: np.ndarray) -> bool:
     count = len(x) - 2
-    net = levels = sizes = xy = xx = yy = 0.0
+    net = signed = levels = sizes = xy = xx = yy = 0.0
     for i in range(count):
         level = x[i + 1] * 2 + x[i + 2] + x[i]
-        net, levels, sizes = add(net, level), add(levels, abs(level)), add(sizes, bends[i])
+        net, signed = add(net, 1.0 * (level > 0) - (level < 0)), add(signed, 1.0 * (level != 0))
+        levels, sizes = add(levels, abs(level)), add(sizes, bends[i])
     is_rough = sizes / count > units * (2 * limits.clip / limits.longest)
-    if not (is_rough and abs(net) > (1 - limits.slight) * levels):
+    if not (is_rough and abs(net) > (1 - 2 * limits.slight) * signed):
         return False
     per_level, per_size = count / levels, count / sizes
     for i in range(count):

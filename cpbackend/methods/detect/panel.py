@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, is_traced, like, namespace, pad, tree_map
+from cpbackend.backend import Array, arange, astype, is_traced, like, namespace, tree_map
 from cpbackend.backend.ragged import picked
 from cpbackend.methods.detect.channels import FLOOR, Channels, channels_of, following
 from cpbackend.methods.detect.criterion import Rules
@@ -11,7 +11,7 @@ from cpbackend.methods.detect.digest import Digest, block_length, from_steps, st
 from cpbackend.methods.detect.events import Events, merged, placed_by
 from cpbackend.methods.detect.evidence import Verdict, verdict_of
 from cpbackend.methods.detect.search import search
-from cpbackend.model.background import Kind, background_at
+from cpbackend.model.background import Kind, background_at, family
 from cpbackend.model.factors import Factors, factors_of, net_of
 
 
@@ -30,6 +30,7 @@ class Bulk(NamedTuple):
     doubt: Array  #: as in `Channels`, for a single series
     least_scale: Array  #: likewise
     point: Array  #: likewise
+    is_flat: Array
 
     def background(self) -> Array:
         """The richest that a series is likely to have. A factor may be any."""
@@ -56,16 +57,18 @@ def bulk_of(reduced: Digest, setting: Setting) -> Bulk:
     has_trend = (fit.trial.kinds[:, 0] == Kind.BEND) & (fit.worth[:, 0] > 3 * channels.penalty)
     trend = xp.where(is_plain & has_trend, -3.0, doubt[:, 0])
     doubt = xp.concat([doubt * (arange(0, 4, one) > richest[:, None]), trend[:, None]], axis=1)
-    return Bulk(
-        verdict, factors, doubt, channels.least_scale / xp.maximum(reduced.active, 1.0), fit.best
-    )
+    is_flat = is_plain & (family(fit.best) < 2) & (fit.trial.kinds[:, 0] != Kind.BEND)
+    least_scale = channels.least_scale / xp.maximum(reduced.active, 1.0)
+    return Bulk(verdict, factors, doubt, least_scale, fit.best, is_flat)
 
 
-def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Verdict]:
-    """The events of all channels; and the rest of their verdicts as one for each problem."""
+def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Verdict, Array]:
+    """The events of all channels; the rest of their verdicts as one for each problem; and the
+    shared signal, which is those factors that wander without a change, or None.
+    """
     xp, (count, n), whole = namespace(reduced.seen), reduced.seen.shape, bulk.verdict
     if bulk.factors is None:
-        return merged([whole.events], count, n, setting.rules.min_size), whole
+        return merged([whole.events], count, n, setting.rules.min_size), whole, None
     singles = _singles(bulk, bulk.factors, reduced, setting)
     parts, background = [whole.events, singles.events], whole.background
     if reduced.blocks is not None:
@@ -82,7 +85,13 @@ def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Ve
     events = merged(parts, count, n, setting.rules.min_size)
     if reduced.blocks is None:
         events = placed_by(support, events, setting.rules.min_size)
-    return events, whole._replace(
+    is_signal = ((singles.background == 2) & (worth == 0))[
+        :, None, : bulk.factors.courses.shape[-1]
+    ]
+    has_signal = is_signal.shape[-1] and (
+        is_traced(worth) or xp.any(is_signal & xp.any(events.points < n))
+    )
+    whole = whole._replace(
         curve=xp.maximum(whole.curve, xp.max(singles.curve, axis=1)),
         shapes=xp.where(
             whole.shapes > 0, whole.shapes, xp.max(singles.shapes * is_factor[:, None], axis=1)
@@ -90,6 +99,7 @@ def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Ve
         background=xp.maximum(background, xp.max(singles.background * speaks, axis=1)),
         forgone=xp.maximum(whole.forgone, xp.max(singles.forgone * is_factor, axis=1)),
     )
+    return events, whole, bulk.factors.courses * is_signal if has_signal else None
 
 
 def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) -> Verdict:
@@ -98,13 +108,13 @@ def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) ->
     is_used, seen = xp.any(courses != 0, axis=1), ~xp.isnan(suspects)
     columns = [xp.where(reduced.seen[..., None] > 0, courses, xp.nan), suspects]
     if courses.shape[-1] and (is_traced(is_used) or xp.any(is_used)):
-        net = net_of(xp.where(seen, suspects, 0.0), seen, courses)
+        net = net_of(suspects, courses)
         is_step = seen[:, 1:, :] & seen[:, :-1, :]
         rough, smooth = (
             xp.sum(xp.where(is_step, xp.abs(xp.diff(x, axis=1)), 0.0), axis=1, keepdims=True)
             for x in (suspects, net)
         )
-        columns.append(xp.where(seen & (smooth < 0.85 * rough), net, xp.nan))
+        columns.append(xp.where(smooth < 0.85 * rough, net, xp.nan))
     values = xp.concat(columns, axis=-1)
     is_factor = arange(0, values.shape[-1], values) < courses.shape[-1]
     used = xp.sum(astype(is_used, values.dtype), axis=1, keepdims=True)
@@ -117,7 +127,10 @@ def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) ->
     # Half of the choice of a series is paid but once, so that it gets much the changes that it
     # would alone. Each must still pay it all to be reported.
     entry = xp.reshape(xp.log(tests), (-1,)) / 2
-    channels = channels._replace(entry=entry, relief=channels.relief + pad(entry[:, None], 0, 1))
+    # In a panel that is not flat, a series that looks so is no likelier to have a step.
+    first = channels.relief[:, 1] * each(bulk.is_flat)
+    relief = xp.stack([channels.relief[:, 0] + entry, first], axis=1)
+    channels = channels._replace(entry=entry, relief=relief)
     channels = following(channels, each(bulk.verdict.shapes))
     least = xp.where(channels.is_still, each(bulk.least_scale) + 10 * FLOOR, 0.0)
     has_trend = each(bulk.doubt[:, 4:] < 0) & (arange(0, values.shape[1], values) == 0)

@@ -110,7 +110,7 @@ def _analysis(
         free = _by_row(events, xp.where(events.worth > 50, events.points, n), n)
         reduced = digested(Filling(free, bulk.background()))
         bulk = bulk_of(reduced, setting)
-    events, verdict = completed(bulk, reduced, setting)
+    events, verdict, signal = completed(bulk, reduced, setting)
 
     is_used = events.points < n
     # A row is also a shock if a quarter of its values are outliers.
@@ -129,13 +129,17 @@ def _analysis(
     found = Analysis(changes, background, curve, flags, reduced.witness)
     layout = events.points, events.kinds * is_used, durations, shocks, kind
     if len(Y.shape) == 2:
-        found, layout, slots = tree_map(itemgetter((0, ...)), (found, layout, slots))
+        found, layout, slots, signal = tree_map(
+            itemgetter((0, ...)), (found, layout, slots, signal)
+        )
     if is_known and not panel.batch:
         points = events.points[is_used].tolist()
         turns = turns_of(reduced.values[0], points) if kind[0] == 2 else slots[:0]
         found = found._replace(background=replaced(found.background, turns=turns))
     found = tree_map(lambda x: placed(x, _beside(Y)), found)
-    changes = with_effects(found.changes, Y, Layout(*layout, season, ticks), slots, gaps=gaps)
+    changes = with_effects(
+        found.changes, Y, Layout(*layout, season, ticks), slots, signal, gaps=gaps
+    )
     return found._replace(changes=changes)
 
 

@@ -155,7 +155,9 @@ __device__ bool grows(const Column& x, const Noise& noise) {
   const auto total = [&](double mine) { return __syncthreads(), x.with_others(mine, true); };
   xy = total(xy), xx = total(xx), yy = total(yy);
   const bool rises = xy > slight * xx && xy * xy * count / 2 > winsor * winsor * xx * yy;
-  const bool one_sided = fabs(x.mean(count, level)) > (1 - slight) * mean_level;
+  const double above = x.sum(count, [&](int i) { return level(i) > 0; });
+  const double below = x.sum(count, [&](int i) { return level(i) < 0; });
+  const bool one_sided = fabs(above - below) > (1 - 2 * slight) * (above + below);
   return rises && one_sided && mean_size > noise.units * (2 * x.limits.clip / x.limits.longest);
 }
 
