@@ -14,29 +14,23 @@ from bench.harness import options
 from cpbackend.methods.detect import thresholds
 
 ROWS, WIDTHS, ROUNDS = (32, 128, 512), (1, 30), 3
+#: The relief of any change is set by the alarms beside a plain step, on these backgrounds.
+WANDERING = ("trend", "walk", "noisy walk")
+#: That of the first is set by all alarms on these. One walk under noise may be taken for flat.
+FLAT = {1: ("t5", "MA(0.8)", "AR(0.5)", "noisy walk"), 30: ("t5", "MA(0.8)", "AR(0.5)")}
 
 
-def groups(d: int) -> tuple[list[str], list[str]]:
-    """The backgrounds that set the relief of any change, and that of the first on a flat one.
-
-    One walk under noise is taken for flat when it raises an alarm, and many are not.
-    """
-    wandering, flat = ["trend", "walk"], ["t5", "MA(0.8)", "AR(0.5)"]
-    (flat if d == 1 else wandering).append("noisy walk")
-    return wandering, flat
-
-
-def target(background: str, d: int) -> float:
-    """One series that wanders looks like a step so often that it gets twice the level."""
-    return 0.10 if d == 1 and "walk" in background else 0.05
-
-
-def slack(rng: np.random.Generator, background: str, n: int, d: int, reps: int) -> float:
+def slack(
+    rng: np.random.Generator, name: str, shape: tuple[int, int], reps: int, steps: int
+) -> float:
     """About how much more relief a background allows. A nat about multiplies the alarms by e."""
-    make = draw if background in NOISES else drifting
-    panels = np.stack([make(rng, background, n, d) for _ in range(reps)])
-    alarms = np.count_nonzero(cpb.detect(panels, season=False).n_changes)
-    return math.log((target(background, d) * reps + 1) / (alarms + 1))
+    make, (n, d) = draw if name in NOISES else drifting, shape
+    panels = np.stack([make(rng, name, n, d) for _ in range(reps)])
+    panels[:, n // 2 :] += steps * rng.choice([-12, 12], size=(reps, 1, d))
+    alarms = np.count_nonzero(cpb.detect(panels, season=False).n_changes > steps)
+    # One series that wanders looks like a step so often that it gets twice the level.
+    target = 0.10 if d == 1 and "walk" in name else 0.05
+    return math.log((target * reps + 1) / (alarms + 1))
 
 
 def main() -> None:
@@ -47,8 +41,9 @@ def main() -> None:
             reps = args.reps if d == 1 else args.reps // 5
             for turn in range(ROUNDS):
                 thresholds.RELIEF = table.tolist()
-                moves = [min(slack(rng, name, n, d, reps) for name in own) for own in groups(d)]
-                entries += np.array(moves) / (turn + 1)
+                for entry, names in enumerate((WANDERING, FLAT[d])):
+                    least = min(slack(rng, name, (n, d), reps, 1 - entry) for name in names)
+                    entries[entry] += least / (turn + 1)
                 entries[1] = entries.max()
         print(f"    {tuple(map(tuple, row.round(1).tolist()))},", flush=True)
 

@@ -240,8 +240,8 @@ def _suspicion(
         step = 0
         for i in range(n):
             slope = add(slope, time[i] * x[i])
-        for i in range(n - 1):
-            step = max(step, rank(x[i + 1] - x[i]))
+        for i in range(n - 2):
+            step = max(step, rank((x[i + 2] - x[i + 1]) - (x[i + 1] - x[i])))
         for i in range(n):
             total += x[i]
             sums[i + 1] = total

@@ -106,7 +106,8 @@ def _scanned(
         squares, margin = shifts_of(sums, length), max(length, 2)
         is_known = (rows >= margin) & (rows <= count[:, None] - margin)
         typical = (
-            quantiles(squares[:, ::length], is_known[:, ::length], 0.5) / (1 - 2 / (9 * D)) ** 3
+            quantiles(squares[:, :: -(-length // 3)], is_known[:, :: -(-length // 3)], 0.5)
+            / (1 - 2 / (9 * D)) ** 3
         )
         ratios = xp.maximum(squares / xp.maximum(typical, 2 * length * least[:, None]), 1.0)
         is_clear = is_known & (
@@ -135,9 +136,9 @@ def following(channels: Channels, shapes: Array) -> Channels:
     margin = xp.where(kinds == Kind.SHOCK, 0, 3)
     fits = (points < n) & (places >= margin) & (places < channels.count[:, None] - margin)
     start = greatest(kinds, xp.where(fits, places, n), n, 0)
-    # The dearest kind pays 2 more than a step. A shock still pays for its size.
+    # The dearest kind pays 3 more than a step. A shock still pays for its size.
     step = (channels.penalty - channels.relief[:, 0])[:, None]
-    discounts = xp.where(start == Kind.SHOCK, step - 2, step + 2.1)
+    discounts = xp.where(start == Kind.SHOCK, step - 2, step + 3.1)
     return channels._replace(
         start=xp.where(start > 0, start, channels.start),
         discounts=xp.where(start > 0, discounts, 0.0),

@@ -158,9 +158,11 @@ def _terms(scale: Array, channels: Channels, rules: Rules) -> Terms:
     later = xp.where(
         channels.only_steps[:, None],
         like([never, 1.5, 0, never, never, never], scale),
-        like([never, 1.5, 0, bend, 2, 2], scale),
+        like([never, 1.5, 0, bend, 3, 3], scale),
     )
-    trend = {False: never, None: 2.0, True: -2.0}[rules.trend]  # which has no place to pay for
+    # A trend has no place to pay for, and pays Schwarz's penalty.
+    schwarz = xp.log(channels.count)[:, None] / 2
+    trend = {False: never, None: schwarz, True: -2.0}[rules.trend]
     is_trend = arange(0, len(Kind), scale) == Kind.BEND
     trend = xp.where(channels.only_steps[:, None], never, trend + channels.doubt[:, 4:])
     first = xp.where(

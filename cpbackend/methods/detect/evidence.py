@@ -94,7 +94,7 @@ def _background(fit: Fit, channels: Channels) -> Array:
     wanders = (wandering_share(best, channels.count) > 0.5) | remembers
     slopes = xp.any(
         (fit.trial.kinds == Kind.BEND)
-        & (fit.worth > 1.5 * (1 + xp.log(channels.dimension))[:, None]),
+        & (fit.worth - channels.discounts > 1.5 * (1 + xp.log(channels.dimension))[:, None]),
         axis=1,
     )
     is_noisy = fit.scale > 1e-3 * channels.dimension

@@ -5,9 +5,9 @@ from cpbackend.backend import Array, arange, between, like, namespace
 #: For 32, 128 and 512 rows, of one series and of very many: the relief of any change, and that of
 #: the first on a flat background. ``python -m bench.fit_thresholds`` prints it.
 RELIEF = (
-    ((1.4, 2.8), (0.0, 2.2)),
-    ((2.0, 4.2), (0.5, 3.2)),
-    ((2.0, 4.2), (0.5, 3.2)),
+    ((1.6, 2.8), (0.0, 3.5)),
+    ((2.0, 4.2), (0.8, 4.0)),
+    ((2.0, 4.2), (0.8, 4.0)),
 )
 
 

@@ -215,7 +215,7 @@ __device__ Real suspicion(const Column& x, const Column& sums, const int* window
   const auto move = [&](int k) { return fabs(x[lag + 2 * k] - x[2 * k] - lag * slope); };
   const Real moves = x.winsorised(pairs, move, x.mean(pairs, move));
   const Real wander = greater<Real>(moves / scoring.calm, 1);
-  const Real step = x.largest(n - 1, [&](int i) { return fabs(x.step(i)); });
+  const Real step = x.largest(n - 2, [&](int i) { return x.bend(i); });
   const Real gain = lesser(plain, 4 * detrended) * pow(wander, -2 * log(Real(n) / 3));
   return greater(gain, step * step / scoring.step_variance);
 }
