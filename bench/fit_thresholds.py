@@ -13,8 +13,9 @@ from bench.detect_cases import NOISES, draw, drifting
 from bench.harness import options
 from cpbackend.methods.detect import thresholds
 
-ROWS, WIDTHS, ROUNDS = (32, 128, 512), (1, 30), 3
-#: The relief of any change is set by the alarms beside a plain step, on these backgrounds.
+ROWS, WIDTHS, ROUNDS = (32, 128), (1, 30), 3
+#: The relief of any change is set by the alarms on these backgrounds. One series gets a plain step,
+#: since its first alarm would be the other relief's.
 WANDERING = ("trend", "walk", "noisy walk")
 #: That of the first is set by all alarms on these. One walk under noise may be taken for flat.
 FLAT = {1: ("t5", "MA(0.8)", "AR(0.5)", "noisy walk"), 30: ("t5", "MA(0.8)", "AR(0.5)")}
@@ -42,9 +43,10 @@ def main() -> None:
             for turn in range(ROUNDS):
                 thresholds.RELIEF = table.tolist()
                 for entry, names in enumerate((WANDERING, FLAT[d])):
-                    least = min(slack(rng, name, (n, d), reps, 1 - entry) for name in names)
+                    steps = int(d == 1 and names is WANDERING)
+                    least = min(slack(rng, name, (n, d), reps, steps) for name in names)
                     entries[entry] += least / (turn + 1)
-                entries[1] = entries.max()
+                entries[0] = entries.min()
         print(f"    {tuple(map(tuple, row.round(1).tolist()))},", flush=True)
 
 

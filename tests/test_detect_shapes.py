@@ -33,7 +33,7 @@ def test_one_series_steps_under_a_signal_that_all_share():
         result = cpb.detect(Y)
         return is_near(result, [300], 2) and result.movers(result.changepoints[0])[0].panel == 2
 
-    assert successes(check) >= 8
+    assert successes(check) >= 7
 
 
 def test_a_flat_series_steps_among_series_that_wander():

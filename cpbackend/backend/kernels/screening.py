@@ -256,4 +256,4 @@ def _suspicion(
         wander = winsorised_mean(moves, float(len(moves)), moved / len(moves), 1, scoring.winsor)
         discount = greater(wander / scoring.calm, 1.0) ** (-2 * np.log(n / 3))
         gain = lesser(plain, 2 * detrended) ** 2 * discount
-        scores[j] = greater(gain, size_of(step) ** 2 / scoring.step_variance)
+        scores[j] = greater(gain, size_of(step) ** 2 / scoring.bend_variance)

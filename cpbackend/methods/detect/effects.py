@@ -54,7 +54,7 @@ def _effects(
     if fused_kernels(Y) and not (smoother or gaps or namespace(slots).any(layout.durations > 1)):
         return _fused(Y, layout, slots)
     if engine(slots) is not engine(Y):
-        layout, slots, signal = to_device((layout, slots, signal), Y)
+        layout, slots, signal = to_device((layout, slots, signal), stop_gradient(Y))
 
     def linear(Y: Array, layout: Layout, slots: Array) -> list[Array]:
         return list(map_columns(effects_of, Y, layout, slots, **options)[:-1])

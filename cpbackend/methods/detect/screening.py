@@ -33,8 +33,8 @@ class Scoring(NamedTuple):
     shortest: int = 8  #: rows on either side of the shortest window
     #: White noise moves 2/√π = 1.13 units. A series is calm up to a quarter more.
     calm: float = 1.4
-    #: Of a random walk's steps in noise units, 6/2, which is more than white noise's.
-    step_variance: float = 6.0  #: of a second difference, in noise units
+    #: Of a second difference in noise units, on any background: 1 + 4 + 1.
+    bend_variance: float = 6.0
     winsor: float = WINSOR
 
 
@@ -147,7 +147,7 @@ def _suspicion(values: Array, windows: Array, scoring: Scoring) -> Array:
     moves = xp.abs(values[..., lag::2, :] - values[..., : n - lag : 2, :] - lag * slopes)
     count = moves.shape[-2]
     wander = winsorised_mean(moves, count, total(moves) / count, rounds=1)[..., 0, :] / scoring.calm
-    step = largest(steps_of(steps_of(values))) / scoring.step_variance
+    step = largest(steps_of(steps_of(values))) / scoring.bend_variance
     # A walk wanders by e, and its windows gain about (n / 3)².
     discount = xp.maximum(wander, 1.0) ** (-2 * math.log(n / 3))
     return astype(xp.maximum(gain * discount, step), dtype)

@@ -8,7 +8,7 @@ constexpr int CAPACITY = 18432 / sizeof(Real);
 
 // model.cleaning.Limits and screening.Scoring
 struct Limits { Real clip, winsor, longest, slight; };
-struct Scoring { int shortest; Real calm, step_variance; };
+struct Scoring { int shortest; Real calm, bend_variance; };
 #define LIMITS double limit0, double limit1, double limit2, double limit3
 #define THE_LIMITS Limits{Real(limit0), Real(limit1), Real(limit2), Real(limit3)}
 
@@ -217,7 +217,7 @@ __device__ Real suspicion(const Column& x, const Column& sums, const int* window
   const Real wander = greater<Real>(moves / scoring.calm, 1);
   const Real step = x.largest(n - 2, [&](int i) { return x.bend(i); });
   const Real gain = lesser(plain, 4 * detrended) * pow(wander, -2 * log(Real(n) / 3));
-  return greater(gain, step * step / scoring.step_variance);
+  return greater(gain, step * step / scoring.bend_variance);
 }
 
 // Calls `work(x, spare, problem, column)` on copies of this block's columns. Those past the last
@@ -247,10 +247,10 @@ __device__ void each_column(const Panels& Y, Index problems, int width, Real* sp
 // out: (problems, n - differenced, d), the standardised values or their steps.
 // gross: (problems, n), zero on entry. scores, active and held: (problems, d).
 KERNEL standardize(PANELS, Index problems, Index width, Real* spill, LIMITS, Index updates,
-                   Index shortest, double calm, double step_variance, const int* windows,
+                   Index shortest, double calm, double bend_variance, const int* windows,
                    Index count, Index differenced, Real* out, unsigned long long* gross,
                    Real* scores, Real* active, Real* held) {
-  const Scoring scoring{int(shortest), Real(calm), Real(step_variance)};
+  const Scoring scoring{int(shortest), Real(calm), Real(bend_variance)};
   const auto work = [&](const Column& x, const Column& spare, Index problem, Index column) {
     const bool has_repeats = is_held(x, updates);
     Noise noise = noise_of(x);

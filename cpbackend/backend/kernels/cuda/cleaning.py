@@ -39,10 +39,10 @@ class Passes(NamedTuple):
 
         All else is void if one is held.
         """
-        (*batch, n, d), (shortest, calm, step_variance, _) = Y.shape, self.scoring
+        (*batch, n, d), (shortest, calm, bend_variance, _) = Y.shape, self.scoring
         out = cupy.empty((*batch, n - differenced, d), Y.dtype)
         found = out, cupy.zeros((*batch, n), np.uint64), *cupy.empty((3, *batch, d), Y.dtype)
-        constants = self.limits.updates, shortest, np.float64(calm), np.float64(step_variance)
+        constants = self.limits.updates, shortest, np.float64(calm), np.float64(bend_variance)
         windows = cupy.asarray(np.ascontiguousarray(windows, np.int32)), windows.shape[1]
         _run("standardize", Y, self.limits, *constants, *windows, int(differenced), *found)
         return found
