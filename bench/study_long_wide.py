@@ -91,7 +91,7 @@ def plant(rng: Random, Y: np.ndarray, kind: str) -> np.ndarray:
 @contextmanager
 def route(*, large: bool) -> Iterator[None]:
     """Make every panel take one route."""
-    with mock.patch.object(digest, "is_large", lambda _: large):
+    with mock.patch.object(digest, "is_large", return_value=large):
         yield
 
 

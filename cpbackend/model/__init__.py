@@ -4,7 +4,7 @@
 ``kalman``  the filter and the smoother
 ``scores``  what they say of each background, and of a change at each row
 ``tails``  local variance and heavy tails
-``units``, ``gaps``, ``cleaning``  each series in units of its noise, at the rows where it was observed
+``units``, ``gaps``, ``cleaning``  each series in units of its noise, where it was observed
 ``seasons``, ``periods``, ``periodogram``  seasonal patterns, and how their periods are found
 ``factors``  what the series share
 ``decomposition``, ``trends``  each series as level, season and noise, once the changes are known

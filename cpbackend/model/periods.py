@@ -56,7 +56,7 @@ def cycles_of(
 ) -> list[tuple[Cycles, bool]]:
     """`choose_cycles` for each of a stack ``(P, n, m)``, from its first to its last ``seen`` row.
 
-    Most single series have no season, so those of one span are screened together, a cacheful at once.
+    Most single series have no season, so those of one span are screened together, in cachefuls.
     """
     chosen = [choose_cycles(None, clock, periods)] * len(values)
     spans = np.stack([seen.argmax(axis=1), seen.shape[1] - seen[:, ::-1].argmax(axis=1)], axis=1)

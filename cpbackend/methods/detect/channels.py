@@ -88,7 +88,7 @@ def channels_of(
 
 
 def shifts_of(sums: Array, length: int) -> Array:
-    """At each row, the squared difference of the sums over ``length`` rows from it and before it."""
+    """At each row, the squared difference of the sums of ``length`` rows on either side."""
     shifts = sums[:, 2 * length :, :] - 2 * sums[:, length:-length, :] + sums[:, : -2 * length, :]
     return pad(namespace(sums).vecdot(shifts, shifts), length, length - 1)
 
@@ -136,9 +136,9 @@ def following(channels: Channels, shapes: Array) -> Channels:
     margin = xp.where(kinds == Kind.SHOCK, 0, 3)
     fits = (points < n) & (places >= margin) & (places < channels.count[:, None] - margin)
     start = greatest(kinds, xp.where(fits, places, n), n, 0)
-    # The dearest kind pays 3 more than a step. A shock still pays for its size.
+    # The dearest kind pays 2 more than a step. A shock still pays for its size.
     step = (channels.penalty - channels.relief[:, 0])[:, None]
-    discounts = xp.where(start == Kind.SHOCK, step - 2, step + 3.1)
+    discounts = xp.where(start == Kind.SHOCK, step - 2, step + 2.1)
     return channels._replace(
         start=xp.where(start > 0, start, channels.start),
         discounts=xp.where(start > 0, discounts, 0.0),

@@ -158,7 +158,7 @@ def _terms(scale: Array, channels: Channels, rules: Rules) -> Terms:
     later = xp.where(
         channels.only_steps[:, None],
         like([never, 1.5, 0, never, never, never], scale),
-        like([never, 1.5, 0, bend, 3, 3], scale),
+        like([never, 1.5, 0, bend, 2, 2], scale),
     )
     # A trend has no place to pay for, and pays Schwarz's penalty.
     schwarz = xp.log(channels.count)[:, None] / 2
