@@ -38,8 +38,8 @@ def factors_of(values: Array, sources: Array, rows: int) -> Factors:
         values, courses = values - found @ loadings.mT, xp.concat([courses, found], axis=-1)
     lengths = {1, max(n // 48, 1)}
     dimension = xp.min(xp.stack([_dimension(*_differences(values, x)) for x in lengths]), axis=0)
-    # Each series' unit is known only to 1/√rows, which no number of series averages away.
-    dimension = 1 / (1 / xp.minimum(dimension, xp.maximum(sources, 1.0)) + 2 / rows**2)
+    # Cleaning biases a gain by about 1 / rows, which no number of series averages away.
+    dimension = 1 / (1 / xp.minimum(dimension, xp.maximum(sources, 1.0)) + 0.5 / rows**2)
     return Factors(courses, values, xp.maximum(dimension, 1.0), drifts)
 
 
@@ -125,17 +125,19 @@ def _loadings(bends: Array, apart: Array, sources: Array, count: int) -> Array:
     # differences' own dependence.
     left = xp.maximum(1 - xp.cumulative_sum(strengths, axis=-1) / rows, 0.0)
     aspect = rows / xp.maximum(sources[:, None] - arange(1, count + 1, bends, bends.dtype), 1.0)
+    aspect = xp.maximum(aspect, 2 / rows)  # what cleaning leaves, however many series there are
     is_noise = strengths <= left * (1.5 * aspect + 4 * xp.sqrt(aspect))
     is_clear = xp.cumulative_sum(astype(is_noise, bends.dtype), axis=-1) == 0
     return xp.where(is_clear[:, None, :], xp.linalg.qr(bends.mT @ courses)[0], 0.0)
 
 
 def _dimension(bends: Array, apart: Array) -> Array:
-    """``tr(Ω)² / tr(Ω²)`` for the covariance Ω across series: one over the mean squared cosine."""
+    """``tr(Ω)² / tr(Ω²)`` for the covariance Ω across series: one over the cosines' variance."""
     xp = namespace(bends)
     gram = bends @ bends.mT
     roots = xp.sqrt(xp.maximum(xp.linalg.diagonal(gram), 1e-18))
     cosines = gram / roots[:, None, :] / roots[..., None]
     ones = xp.linalg.diagonal(cosines)  # but for rows of zeros
-    pairs = xp.sum(apart * ones[:, None, :] * ones[..., None], axis=(1, 2))
-    return between(pairs / xp.maximum(xp.sum(apart * cosines**2, axis=(1, 2)), 1e-18), 1.0, 1e9)
+    pairs = xp.maximum(xp.sum(apart * ones[:, None, :] * ones[..., None], axis=(1, 2)), 1.0)
+    mean, square = (xp.sum(apart * x, axis=(1, 2)) / pairs for x in (cosines, cosines**2))
+    return 1 / between(square - mean**2, 1e-9, 1.0)

@@ -52,7 +52,7 @@ def tail_law(squares: Array, seen: Array, dimension: Array) -> tuple[Array, Arra
     count = xp.maximum(xp.sum(astype(seen, squares.dtype), axis=1, keepdims=True), 1.0)
     tails = xp.concat([0 * count + 0.3, between(8 / count, 0.02, 0.2), 8 / count], axis=1)
     low, high, cap = xp.unstack(quantiles(squares, seen, 1 - tails)[..., None] + 1e-9, axis=1)
-    bottoms = 2.8 * 1.15 ** arange(0, 40, squares, squares.dtype)
+    bottoms = 2.8 * 1.15 ** arange(0, 96, squares, squares.dtype)
     lows, highs = (_f_quantile(tails[:, k, None], top, bottoms) for k in range(2))
     chance = 1 + 3 / xp.sqrt(count * top)  # about the standard error of the ratio
     misfit = xp.abs(xp.log(highs / lows * low / high * chance))

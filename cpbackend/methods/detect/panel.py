@@ -172,13 +172,18 @@ def _in_stretches(reduced: Digest, doubt: Array, setting: Setting) -> Events:
     (count, length), starts = values.shape[:2], like(stretch_starts(n), arange(0, 0, values))
     rows, each = starts[:, None] + arange(0, length, starts), 0 * values[:, 0, 0] + 1
     own = setting._replace(ticks=setting.ticks[:length], lost=0)
-    factors = factors_of(values, each * (reduced.active - reduced.held), n)
-    channels = _of_bulk(factors, reduced.seen[0, rows] > 0, 2 * count * each, own)
+    sources = each * xp.maximum(reduced.active - reduced.held, 1.0)
+    factors = factors_of(values, sources, n)
+    # A dimension short of the series' number is a sign of factors that were not found.
+    factors = factors._replace(dimension=xp.maximum(factors.dimension**2 / sources, 1.0))
+    # So few rows know their factors and their variance badly, so a stretch pays for its choice
+    # twice and has no relief: ``bench.study_long_wide``.
+    channels = _of_bulk(factors, reduced.seen[0, rows] > 0, 2 * count**2 * each, own)
     # A background that the whole panel does not show would only stand in for a brief change.
-    found = _searched(
-        channels._replace(doubt=channels.doubt + 10 * xp.maximum(doubt, 0.0)), own
-    ).events
-    found = found._replace(points=xp.where(found.points < length, found.points, n))
+    doubt = channels.doubt + 10 * xp.maximum(doubt, 0.0)
+    found = _searched(channels._replace(doubt=doubt, relief=0 * channels.relief), own).events
+    is_inner = (found.points >= 6) & (found.points <= length - 6)  # the next stretch has the rest
+    found = found._replace(points=xp.where(is_inner, found.points, n))
     shifted = {name: getattr(found, name) + starts[:, None] for name in Events._fields[:7]}
     # These see every series and every row, so they place a step best.
     return found._replace(**shifted, worth=found.worth * count)
