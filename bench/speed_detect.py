@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from functools import partial
 from importlib import import_module
@@ -35,8 +36,10 @@ def pelt(y: np.ndarray) -> list[int]:
 
 
 def row(work: str, run: Any, baseline: str, base: Any, target: float, rounds: int) -> list[Any]:
-    runners = {"fast": run, "plain": partial(portable, run), "base": base}
-    fast, plain, unit = race(runners, rounds=rounds).values()
+    fast, unit = race({"fast": run, "base": base}, rounds=rounds).values()
+    start = time.perf_counter()
+    portable(run)  # once, since it may take minutes
+    plain = time.perf_counter() - start
     return [work, fast, baseline, fast / unit, plain / unit, target, verdict(fast <= target * unit)]
 
 

@@ -1,7 +1,7 @@
 """What the series of a panel share: common factors, and how many series the rest are worth.
 
-Both come from the second differences of block means, at several lengths of block. Products of those
-that are far apart owe nothing to serial dependence, or to any one change.
+Both come from second differences of the rows, or of their block means. Products of those that are
+far apart owe nothing to serial dependence, or to any one change.
 """
 
 from typing import NamedTuple
@@ -75,12 +75,14 @@ def _of_drift(values: Array, sources: Array) -> Array:
     steps = xp.diff(means - means @ first @ first.mT, axis=1)
     steps = steps - median(steps.mT)[:, None, :]
     means = means - pad(prefix_sum(steps * (1 - _usual(steps))), 1, axis=1)
-    directions, bends = _slowest(means), xp.diff(means, n=2, axis=1)
-    along = median(((bends @ directions) ** 2).mT)
-    rest = xp.vecdot(bends, bends) - (bends @ directions[..., :1])[..., 0] ** 2
+    directions, steps = _slowest(means), xp.diff(means, axis=1)
+    along = (steps @ directions).mT
+    along = median((along - median(along)[..., None]) ** 2)
+    steps = steps - xp.mean(steps, axis=1, keepdims=True)
+    rest = xp.vecdot(steps, steps) - (steps @ directions[..., :1])[..., 0] ** 2
     # The median of a chi-square of one degree of freedom is 0.45.
     usual = xp.maximum(along[:, 1], 0.45 * median(rest) / xp.maximum(sources - 1, 1.0))
-    # In noise, the median of 16 squares is 3.5 times its usual size about once in a hundred.
+    # In noise, the median of 17 squares is 3.5 times its usual size about once in a hundred.
     drifts = (along[:, 0] > 3.5 * usual) & (usual > 1e-9 * along[:, 0])
     return xp.where(drifts[:, None, None], directions[..., :1], 0.0)
 
