@@ -105,6 +105,7 @@ def _pruned(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
     is_weak = is_weak & (worth < channels.penalty[:, None]) & (places < n) & (places > 0)
     is_kept = greatest(astype(is_weak, places.dtype), places, n, 0) == 0
     kinds, sizes = (xp.where(is_kept, x, 0) for x in fit.trial[:2])
+    sizes = xp.where(kinds == Kind.STEP, xp.maximum(sizes, 1.0), sizes)  # it may have had no work
     return fit.trial._replace(kinds=kinds, sizes=sizes), xp.any(is_weak, axis=1)
 
 
