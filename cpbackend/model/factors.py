@@ -75,15 +75,17 @@ def _of_drift(values: Array, sources: Array) -> Array:
     steps = xp.diff(means - means @ first @ first.mT, axis=1)
     steps = steps - median(steps.mT)[:, None, :]
     means = means - pad(prefix_sum(steps * (1 - _usual(steps))), 1, axis=1)
-    directions, steps = _slowest(means), xp.diff(means, axis=1)
-    along = (steps @ directions).mT
-    along = median((along - median(along)[..., None]) ** 2)
-    steps = steps - xp.mean(steps, axis=1, keepdims=True)
-    rest = xp.vecdot(steps, steps) - (steps @ directions[..., :1])[..., 0] ** 2
-    # The median of a chi-square of one degree of freedom is 0.45.
-    usual = xp.maximum(along[:, 1], 0.45 * median(rest) / xp.maximum(sources - 1, 1.0))
-    # In noise, the median of 17 squares is 3.5 times its usual size about once in a hundred.
-    drifts = (along[:, 0] > 3.5 * usual) & (usual > 1e-9 * along[:, 0])
+    directions, drifts = _slowest(means), sources > 0
+    # A few steps would pass for a drift in the second differences, and a bend in the first.
+    for moves in (xp.diff(means, n=order, axis=1) for order in (1, 2)):
+        along = (moves @ directions).mT
+        along = median((along - median(along)[..., None]) ** 2)
+        moves = moves - xp.mean(moves, axis=1, keepdims=True)
+        rest = xp.vecdot(moves, moves) - (moves @ directions[..., :1])[..., 0] ** 2
+        # The median of a chi-square of one degree of freedom is 0.45. In noise, that of 17 squares
+        # is 3.5 times its usual size about once in a hundred.
+        usual = xp.maximum(along[:, 1], 0.45 * median(rest) / xp.maximum(sources - 1, 1.0))
+        drifts = drifts & (along[:, 0] > 3.5 * usual) & (usual > 1e-9 * along[:, 0])
     return xp.where(drifts[:, None, None], directions[..., :1], 0.0)
 
 
