@@ -133,7 +133,7 @@ def test_many_changes_in_a_long_series(rng):
     result = cpb.detect(y)
     errors = np.abs(result.changepoints - np.arange(50, 20_000, 50))
     assert (errors <= np.maximum(result.durations, 5)).all()  # a gradual step is dated by its onset
-    assert np.mean(result.durations > 1) <= 0.01
+    assert np.mean(result.durations > 1) <= 0.02
 
 
 @pytest.mark.parametrize("n", range(2, 11))

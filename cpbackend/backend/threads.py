@@ -17,9 +17,6 @@ import numpy as np
 T = TypeVar("T")
 R = TypeVar("R")
 
-#: With fewer values than this, two threads spend their time waiting for the GIL.
-_WORTH_A_THREAD = 2**17
-
 _worker = threading.local()
 
 

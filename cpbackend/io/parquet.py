@@ -29,7 +29,20 @@ def read_parquet(data: bytes, options: Options) -> Table:
         index = json.loads((frame.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns")
     if 0 in frame.shape:
         raise ValueError("The file is empty.")
-    # pandas stores its index last, or as a bare range if it counts evenly.
+    with reading("Parquet"):
+        frame = _with_index_first(frame, index)
+    names = list(map(tidy, frame.column_names))
+    style = NumberStyle(options.decimal or ".", options.na)
+    table = Table(names, np.full(frame.shape, np.nan, order="F"), {}, style)
+    for j, (column, field) in enumerate(zip(frame.columns, frame.schema, strict=True)):
+        _set_arrow_column(table, j, column, field)
+    return table
+
+
+def _with_index_first(frame: Any, index: Any) -> Any:
+    """pandas stores its index last, or as a bare range if it counts evenly."""
+    import pyarrow as pa
+
     for part in reversed(index or ()):
         if isinstance(part, str) and part in frame.column_names:
             column = frame.column(part)
@@ -37,12 +50,7 @@ def read_parquet(data: bytes, options: Options) -> Table:
         elif isinstance(part, dict) and (part["name"] or part["start"]):
             counts = part["start"] + part["step"] * np.arange(frame.num_rows)
             frame = frame.add_column(0, str(part["name"] or ""), pa.array(counts))
-    names = list(map(tidy, frame.column_names))
-    style = NumberStyle(options.decimal or ".", options.na)
-    table = Table(names, np.full(frame.shape, np.nan, order="F"), {}, style)
-    for j, (column, field) in enumerate(zip(frame.columns, frame.schema, strict=True)):
-        _set_arrow_column(table, j, column, field)
-    return table
+    return frame
 
 
 def _set_arrow_column(table: Table, index: int, column: Any, field: Any) -> None:

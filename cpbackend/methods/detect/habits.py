@@ -23,7 +23,7 @@ def beyond_habit(fit: Fit, channels: Channels, places: Array, follows: Array) ->
     surprise = namespace(places).maximum(
         _among_jumps(fit, channels, places, follows), _among_blocks(channels, places)
     )
-    # A tail that is fitted to a sample errs, which 1.6 - 1 / D pays for: ``bench.study_real``.
+    # A guard against the error of a tail that is fitted to a sample.
     return surprise - (channels.penalty + 1.6 - 1 / channels.dimension)[:, None]
 
 
