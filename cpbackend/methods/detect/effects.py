@@ -50,6 +50,7 @@ def _effects(
     smoother = layout.may_need_smoother()
     options = {"gaps": gaps, "smoother": smoother, "fused": repays_numba(Y, gaps=gaps)}
     if isinstance(Y, ColumnSource):
+        layout, slots, signal = to_device((layout, slots, signal), Y.prototype)
         return map_columns(_of_block, Y, layout, slots, signal, **options)
     if fused_kernels(Y) and not (smoother or gaps or namespace(slots).any(layout.durations > 1)):
         return _fused(Y, layout, slots)

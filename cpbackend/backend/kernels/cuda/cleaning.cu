@@ -216,7 +216,7 @@ __device__ Real suspicion(const Column& x, const Column& sums, const int* window
   const Real moves = x.winsorised(pairs, move, x.mean(pairs, move));
   const Real wander = greater<Real>(moves / scoring.calm, 1);
   const Real step = x.largest(n - 2, [&](int i) { return x.bend(i); });
-  const Real gain = lesser(plain, 4 * detrended) * pow(wander, -2 * log(Real(n) / 3));
+  const Real gain = lesser(plain, 4 * detrended) * exp(-2 * log(Real(n) / 3) * log(wander));
   return greater(gain, step * step / scoring.bend_variance);
 }
 
