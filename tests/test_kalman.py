@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cpbackend.backend import compiled, to_numpy, tree_map
+from cpbackend.backend import compiled, namespace, pad, to_numpy, tree_leaves, tree_map
+from cpbackend.backend.engines.numpy_engine import NumpyEngine
 from cpbackend.backend.ragged import marked
 from cpbackend.model import kalman, scores
 from cpbackend.model.background import LOADINGS, RATES, Background, Kind, Model
@@ -31,23 +32,21 @@ def problem(rng, n, m, changes, backgrounds=3, kinds=KINDS):
     background = Background(
         rng.uniform(0.5, 1, shape), *rng.uniform(-0.8, 0.8, (2, *shape)), walk, bend
     )
-    spacing, variance, sizes, discounts = rng.uniform(0.5, 2, (4, 4, n))
+    spacing, precision, variance, sizes, discounts = rng.uniform(0.5, 2, (5, 4, n))
     sizes = sizes * (kind > 0) * np.where(kind == Kind.BEND, 10 / n**3, 1)
     penalties = rng.uniform(3, 6, (4, 2 * KINDS))
     penalties[:, KINDS + Kind.STEP] = np.inf
-    margins, spikes = rng.integers(0, 4, (4, 2, KINDS)), rng.random((4, n)) < 0.5
+    margins, spikes = rng.integers(0, 4, (4, KINDS)), rng.random((4, n)) < 0.5
     terms = scores.Terms(*rng.uniform(0.5, 2, (2, 4)), penalties, margins, spikes, discounts)
-    model = Model(background, seen, spacing, variance, kind, sizes)
-    return rng.normal(3, 1, (4, n, m)), model, marked(kind > 0), rng.random(shape) < 0.7, terms
+    model = Model(background, seen, spacing, precision, variance, kind, sizes)
+    wanted = np.arange(backgrounds) <= rng.integers(backgrounds, size=(4, 1))
+    return rng.normal(3, 1, (4, n, m)), model, marked(kind > 0), wanted, terms
 
 
 def everything(columns, model, points, wanted, terms):
-    first = model._replace(background=Background(*(x[:, :1] for x in model.background)))
-    return (
-        *scores.likelihoods(columns, model),
-        *scores.own_scores(columns, model, points, wanted),
-        *scores.alternatives(columns, first, points, terms),
-    )
+    few = model._replace(background=Background(*(x[:, :8] for x in model.background)))
+    found = scores.scores_of(columns, few, points, wanted[:, :8], terms)
+    return *scores.likelihoods(columns, model), *tree_leaves(found)
 
 
 def assert_same(found, expected, tolerance):
@@ -68,12 +67,12 @@ def signatures(spacing):
 def covariance(model, c, g, without=None):
     """Of the rows of channel c under background g, ``without`` the change at one row."""
     h, ar, ma, walk, bend = (x[c, g] for x in model.background)
-    spacing, variance, kinds, sizes = (x[c, model.seen[c]] for x in model[2:])
+    spacing, precision, variance, kinds, sizes = (x[c, model.seen[c]] for x in model[2:])
     X, rows = signatures(spacing), np.arange(len(kinds))
     lags, time = rows[:, None] - rows, variance * np.maximum(spacing, 1)
     arma = np.where(lags > 0, (ar + ma) * ar ** abs(lags - 1), lags == 0)
     past = ar**rows * (ar + ma) * np.sqrt(h * variance[0] / (1 - ar**2))
-    parts = [(arma, h * variance), (X[Kind.STEP], walk * time), (X[Kind.BEND], bend * time)]
+    parts = [(arma, h * variance / precision), (X[Kind.STEP], walk * time), (X[Kind.BEND], bend * time)]
     parts += [(X[kinds, :, rows].T, sizes * (rows != without))]
     return scores.VAGUE + np.outer(past, past) + sum(A * weights @ A.T for A, weights in parts)
 
@@ -101,30 +100,31 @@ def test_likelihoods_are_the_gaussian_density(rng, n, kinds):
 
 @CASES
 def test_own_scores_are_those_of_least_squares(rng, n, kinds):
-    columns, model, points, wanted, _ = problem(rng, n, 2, 7, kinds=kinds)
+    columns, model, points, wanted, terms = problem(rng, n, 2, 7, kinds=kinds)
     expected = np.zeros((2, *wanted.shape, points.shape[1]))
     for c, g in np.argwhere(wanted):
         rows = points[c, points[c] < n]
         table = np.array(dense_scores(columns, model, c, g))
         expected[:, c, g, : len(rows)] = table[:, model.kinds[c, rows], rows]
-    assert_same(scores.own_scores(columns, model, points, wanted), expected, 1e-6)
+    assert_same(scores.scores_of(columns, model, points, wanted, terms)[:2], expected, 1e-6)
 
 
 @pytest.mark.parametrize("n", [24, 150])
 def test_alternatives_are_the_best_of_all_kinds_refitted(rng, n):
-    columns, model, points, _, terms = problem(rng, n, 2, 7, backgrounds=1)
-    gains, kinds, sizes, innovations = scores.alternatives(columns, model, points, terms)
+    columns, model, points, wanted, terms = problem(rng, n, 2, 7)
+    *_, added, moved, innovations = scores.scores_of(columns, model, points, wanted, terms)
+    gains, kinds, sizes = np.stack([added, moved], axis=2)
     expected = np.zeros((3, *gains.shape))
     expected[0] = -np.inf
     for c, rows in enumerate(model.seen.sum(axis=1)):
-        changes, (early, late) = points[c, points[c] < n], terms.margins[c]
+        changes, margins = points[c, points[c] < n], terms.margins[c]
         tables = {p: np.array(dense_scores(columns, model, c, 0, p)) for p in (None, *changes)}
         for t, way in np.ndindex(rows, 2):
             if not len(changes) if way else model.kinds[c, t]:
                 continue
             squares, s = tables[changes[np.argmin(abs(changes - t))] if way else None][:, 1:, t]
             cost = terms.penalties[c, :KINDS] - terms.discounts[c, t]
-            cost[(t < early) | (t >= rows - late)] = np.inf
+            cost[(t < margins) | (t >= rows - margins)] = np.inf
             cost = cost if t else terms.penalties[c, KINDS:].copy()
             cost[Kind.SHOCK] += 0 if terms.spikes[c, t] else np.inf
             ratio = np.maximum(squares / (s * terms.scale[c]), 1)
@@ -136,16 +136,12 @@ def test_alternatives_are_the_best_of_all_kinds_refitted(rng, n):
     assert_same((gains, kinds, sizes), expected, 1e-5)
 
 
-def test_blocks_of_channels_change_nothing(rng, monkeypatch):
+def test_blocks_of_channels_and_of_rows_change_nothing(rng, monkeypatch):
     arguments = problem(rng, 24, 2, 7)
     whole = everything(*arguments)
     monkeypatch.setattr("cpbackend.backend.chunks._CACHED_VALUES", 1)
+    monkeypatch.setattr(NumpyEngine, "block_size", 20_000)
     assert_same(everything(*arguments), whole, 1e-10)
-
-
-def test_no_wanted_background_has_no_scores(rng):
-    columns, model, points, wanted, _ = problem(rng, 24, 1, 3)
-    assert not np.any(scores.own_scores(columns, model, points, wanted & False))
 
 
 # In the longest, gradual changes wear off between one change and the next, and threads are used.
@@ -196,15 +192,11 @@ def smoothed_trend(values, seen, walk, bend, variances):
     rows = kalman.trend_rows(seen, 1 + 0 * walk, 1 + 0 * walk, walk, bend)
     start = kalman.first_state(variances, 1)
     _, (states, v, gains) = kalman.filtered(start, values, rows, lambda *step: step)
-    r = kalman.linear_recursion(
-        lambda later, v, gain: (kalman.smoother_step(later, v, gain)[0], later.mean[0, ...]),
-        tree_map(lambda x: 0 * x, start),
-        v,
-        kalman.Gain(*gains[:2], rows.spacing, rows.rates),
-        backwards=True,
-    )
+    record = kalman.record_of(v, *gains, rows.spacing)
+    r = kalman.smoothed(record, rows.rates[:, 0, 0], lambda r, _: r[..., 0, :])
+    r = pad(namespace(r).permute_dims(r[1:, ...], (2, 1, 0)), 0, 1)
     P = states.covariance
-    return states.mean[0, ...] + P[:, 0, ...] * r[0, ...] + P[:, 1, ...] * r[1, ...]
+    return states.mean[0, ...] + P[:, 0, ...] * r[0, ...] + P[:, 1, ...] * (r[0, ...] + r[1, ...])
 
 
 def test_smoothed_trend_is_the_conditional_mean_despite_gaps_and_a_vague_level(xp, rng):

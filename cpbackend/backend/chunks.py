@@ -21,8 +21,6 @@ S = TypeVar("S")
 
 #: The values in a state that stays in the cache, along with what a step makes of it.
 _CACHED_VALUES = 2**16
-#: The most values that are copied for lanes to have their own, which guards memory.
-_HELD_VALUES = 2**22
 #: Chunks take a second pass and must be joined, which fewer than this do not repay.
 _LEAST_CHUNKS = 12
 
@@ -65,30 +63,29 @@ def scan_chunks(
 def unknown_starts(first: Any, count: int) -> Any:
     """Zero in each of ``count`` chunks, and k more columns that follow each entry of its start.
 
-    ``first`` is a named tuple of a mean, ``(m, k, ..., 1)``, and a covariance, which may be None.
+    ``first`` is a named tuple of a mean, ``(m, k, ..., 1)``, and a covariance.
     """
     mean, covariance = tree_map(lambda x: zeros((*x.shape[:-1], count), x), first)
     xp, k = namespace(mean), mean.shape[1]
-    units = xp.reshape(_identity(k, mean), (k, k, *[1] * (mean.ndim - 2))) + mean[0, ...]
+    units = xp.reshape(identity(k, mean), (k, k, *[1] * (mean.ndim - 2))) + mean[0, ...]
     return type(first)(xp.concat([mean, units]), covariance)
 
 
-def true_starts(first: Any, ends: Any, evidence: Array | None) -> Any:
+def true_starts(first: Any, ends: Any, evidence: Array) -> Any:
     """The Gaussian state at the start of each chunk (Särkkä and García-Fernández 2021).
 
     A chunk takes x to ``A x + b``, with covariance C: its ``ends`` from `unknown_starts`. The
-    ``evidence`` of its rows about x, if any, is their score η above minus their information J.
+    ``evidence`` of its rows about x is their score η above minus their information J.
     """
     xp, (m, k) = namespace(first.mean), first.mean.shape[:2]
 
     def join(state: Any, chunk: Any) -> tuple[Any, Any]:
         (a, P), ((means, C), evidence) = state, chunk
-        if evidence is not None:
-            score, J = evidence[..., :m, :], -evidence[..., m:, :]
-            P = xp.linalg.solve(_identity(k, P) + P @ J, P)
-            a = a + (score - a @ J) @ P
+        score, J = evidence[..., :m, :], -evidence[..., m:, :]
+        P = xp.linalg.solve(identity(k, P) + P @ J, P)
+        a = a + (score - a @ J) @ P
         b, A = means[..., :m, :], means[..., m:, :]
-        return type(first)(a @ A + b, None if P is None else A.mT @ P @ A + C), state
+        return type(first)(a @ A + b, A.mT @ P @ A + C), state
 
     axes = (0, 1, -1), (-2, -1, 0)
     state, *chunks = tree_map(lambda x: xp.moveaxis(x, *axes), (first, ends, evidence))
@@ -96,7 +93,7 @@ def true_starts(first: Any, ends: Any, evidence: Array | None) -> Any:
     return tree_map(lambda x: xp.moveaxis(x, *axes[::-1]), starts)
 
 
-def _identity(size: int, beside: Array) -> Array:
+def identity(size: int, beside: Array) -> Array:
     return namespace(beside).eye(size, dtype=beside.dtype, device=device(beside))
 
 
@@ -116,26 +113,3 @@ def in_blocks(function: Callable[..., S], size: int, *args: Tree) -> S:
     return tree_map(lambda *parts: np.concat(parts), *(function(*block) for block in blocks))
 
 
-def where_wanted(wanted: Array, function: Callable[[Tree, Tree], S], own: Tree, shared: Tree) -> S:
-    """``function(own, shared)``, ``(C, G, K)``, in the ``wanted`` lanes, ``(C, G)``; else zeros.
-
-    ``own`` is by lane and ``shared`` by channel. NumPy makes a channel of each wanted lane.
-    """
-    if not isinstance(wanted, np.ndarray):
-        xp = namespace(wanted)
-        return tree_map(lambda x: xp.where(wanted[..., None], x, 0.0), function(own, shared))
-
-    def some(channels: np.ndarray, lanes: np.ndarray) -> S:
-        mine = tree_map(lambda x: x[channels, lanes, None], own)
-        return function(mine, tree_map(itemgetter(channels), shared))
-
-    def scattered(x: np.ndarray) -> np.ndarray:
-        whole = np.zeros((*wanted.shape, x.shape[-1]), x.dtype)
-        whole[taken] = x[:, 0]
-        whole[~wanted] = 0
-        return whole
-
-    taken = wanted.copy()
-    taken[0, 0] |= not wanted.any()  # for the shapes
-    size = sum(prod(x.shape[1:]) for x in tree_leaves(shared)) * _CACHED_VALUES // _HELD_VALUES
-    return tree_map(scattered, in_blocks(some, size + 1, *np.nonzero(taken)))

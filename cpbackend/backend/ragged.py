@@ -4,12 +4,13 @@ NumPy does what is needed and no more. A trace has fixed shapes, so it does all 
 """
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
 
-from cpbackend.backend.basics import arange, full, namespace
-from cpbackend.backend.control import cond
+from cpbackend.backend.basics import arange, between, full, namespace
+from cpbackend.backend.control import cond, while_loop
 from cpbackend.backend.trees import tree_map
 from cpbackend.backend.types import Array, Tree
 
@@ -31,10 +32,15 @@ def marked(mask: Array) -> Array:
     return table
 
 
+def widest(mask: Array) -> int:
+    """The most places that a row of ``mask`` marks, and at least 1. Under a trace it is all."""
+    return int(mask.sum(axis=1).max(initial=1)) if isinstance(mask, np.ndarray) else mask.shape[1]
+
+
 def picked(table: Array, places: Array) -> Array:
     """``table[c, places[c, k]]``. A place beyond either end gets the value at that end."""
     xp, n = namespace(table), table.shape[1]
-    places = xp.minimum(xp.maximum(places, 0), n - 1)
+    places = between(places, 0, n - 1)
     if isinstance(table, np.ndarray):
         return table.ravel().take(places + n * np.arange(len(table))[:, None])
     return xp.take_along_axis(table, places, axis=1)
@@ -72,23 +78,36 @@ def cells(places: Array, n: int) -> Array:
     return xp.cumulative_sum(greatest(xp.ones_like(starts), starts, n, 0), axis=1)
 
 
-def where_active(mask: Array, step: Callable[..., S], state: S, *args: Tree) -> S:
-    """``step(state, *args)`` in the rows that ``mask`` marks, and ``state`` in the rest.
+def while_any(
+    going: Callable[[S], Array], step: Callable[..., S], most: Array, state: S, *args: Tree
+) -> S:
+    """Each row takes ``step(state, *args)`` while it is ``going``, and at ``most`` so many times.
 
-    Every array has the mask's axis first, and ``step`` treats each row alone.
+    Every array has the axis of the rows first, and ``step`` treats each row alone.
     """
-    xp = namespace(mask)
+    xp, mask = namespace(most), going(state)
     if not isinstance(mask, np.ndarray):
-        return cond(xp.any(mask), lambda: chosen(mask, step(state, *args), state), lambda: state)
-    if mask.all() or not mask.any():
-        return step(state, *args) if mask.any() else state
 
-    def joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        whole = old.copy()
-        whole[mask] = new
+        def masked(loop: tuple[Array, S]) -> tuple[Array, S]:
+            return loop[0] - 1, chosen(going(loop[1]), step(loop[1], *args), loop[1])
+
+        return while_loop(lambda x: (x[0] > 0) & xp.any(going(x[1])), masked, (most, state))[1]
+    rows, ended = np.arange(len(mask)), []
+    for _ in range(most):
+        if not mask.any():
+            break
+        if not mask.all():
+            ended.append(tree_map(itemgetter(~mask), (rows, state)))
+            rows, state, args = tree_map(itemgetter(mask), (rows, state, args))
+        mask = going(state := step(state, *args))
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]), np.result_type(*parts))
+        for own, part in zip((rows, *(x[0] for x in ended)), parts, strict=True):
+            whole[own] = part
         return whole
 
-    return tree_map(joined, state, step(*tree_map(lambda x: x[mask], (state, *args))))
+    return tree_map(joined, state, *(x[1] for x in ended)) if ended else state
 
 
 def chosen(mask: Array, new: S, old: S) -> S:

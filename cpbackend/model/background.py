@@ -1,14 +1,15 @@
 """One state-space model for every background and every change (Harvey 1989).
 
-    y[t]      = level[t] + quick[t] + slow[t] + memory[t] + e[t]       Var e = h r[t]
+    y[t]      = level[t] + quick[t] + slow[t] + memory[t] + e[t]       Var e = h r[t] / p[t]
     level[t]  = level[t-1] + slope[t-1] Δ[t] + a[t] + b[t]             Var a = w r[t]
     slope[t]  = slope[t-1] + b[t]                                      Var b = v r[t]
     quick[t]  = 0.6 quick[t-1]
     slow[t]   = 0.88 slow[t-1]
     memory[t] = φ memory[t-1] + (φ + θ) e[t-1]
 
-So ``memory + e`` is ARMA(1, 1) noise. Δ is the time since the last row, and r the local variance.
-A *background* is ``(h, φ, θ, w, v)``, in units of a scale σ² that is estimated. Flat is w = v = 0.
+So ``memory + e`` is ARMA(1, 1) noise. Δ is the time since the last row, r the local variance and p a
+known precision. A *background* is ``(h, φ, θ, w, v)``, in units of a scale σ² that is estimated.
+Flat is w = v = 0.
 
 A *change* is one more disturbance, at one row, with a variance κ of its own. It enters the state
 along its kind's row of `LOADINGS`. Only changes move ``quick`` and ``slow``. A trend is a bend at
@@ -20,6 +21,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, between, like, namespace
+from cpbackend.backend.chunks import identity
 from cpbackend.backend.positive import solve_positive
 
 #: The share of ``quick`` and of ``slow`` that is left after a row. Their delays differ by a
@@ -68,6 +70,7 @@ class Model(NamedTuple):
     background: Background  #: ``(C, G)``, for G backgrounds that are tried side by side
     seen: Array
     spacing: Array  #: Δ
+    precision: Array  #: p
     variance: Array  #: r
     kinds: Array
     sizes: Array  #: κ
@@ -131,7 +134,7 @@ def weight_of(families: Array, beside: Array) -> Array:
 def with_neighbours(point: Array) -> Array:
     """A ``point``, ``(C, 4)``, and the eight beside it from which `scoring_step` takes slopes."""
     xp = namespace(point)
-    steps = astype(arange(0, 4, point)[:, None] == arange(0, 4, point), point.dtype) / 32
+    steps = identity(4, point) / 32
     return point[:, None, :] + xp.concat([0 * steps[:1, :], steps, -steps])
 
 
@@ -147,10 +150,7 @@ def scoring_step(point: Array, logs: Array, rows: Array, dimension: Array) -> tu
     slopes, gradient = xp.where(is_free[..., None], slopes, 0.0), xp.where(is_free, gradient, 0.0)
     information = (slopes * weights) @ slopes.mT * (rows * dimension / 2)[:, None, None]
     # φ and θ cancel in white noise. The ridge also keeps each step to about one unit.
-    ridge = 1 + xp.abs(gradient) / 2
-    information = information + ridge[..., None] * astype(
-        arange(0, 4, point)[:, None] == arange(0, 4, point), point.dtype
-    )
+    information = information + (1 + xp.abs(gradient)[..., None] / 2) * identity(4, point)
     step = solve_positive(information, gradient[..., None])[..., 0]
     moved = between(point + step, like([-3, -3, 0, 0], point), like([3, 3, 80, 80], point))
     return moved, xp.sum(gradient * (moved - point), axis=-1) / 2

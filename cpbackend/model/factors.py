@@ -6,11 +6,14 @@ far apart owe nothing to serial dependence, or to any one change.
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, between, median, namespace, pad, prefix_sum
+from cpbackend.backend import Array, arange, astype, between, median, namespace, pad
+from cpbackend.backend.chunks import identity
 from cpbackend.backend.positive import solve_positive
+from cpbackend.model.gaps import running_sums
+from cpbackend.model.units import steps_of
 
 #: The blocks of rows in which a drift is sought: enough that a few steps touch less than half.
-_BLOCKS = 18
+_BLOCKS = 48
 
 
 class Factors(NamedTuple):
@@ -26,7 +29,7 @@ def factors_of(values: Array, sources: Array, rows: int) -> Factors:
     """For ``values``, ``(P, n, m)``, that are sums of so many series of so many ``rows``."""
     xp, (_, n, m) = namespace(values), values.shape
     courses, drifts = values[..., :0], sources < 0
-    if n >= 3 * _BLOCKS and m > 1:
+    if n >= _BLOCKS and m > 1:
         loadings = _of_drift(values, sources)
         courses, drifts = values @ loadings, xp.any(loadings != 0, axis=(1, 2))
         values = values - courses @ loadings.mT
@@ -51,8 +54,7 @@ def net_of(values: Array, courses: Array) -> Array:
     weights, steps = astype(steps == steps, steps.dtype), xp.where(steps == steps, steps, 0.0)
     design = pad(moves, 0, 1, value=1) * _usual(moves)
     squares = xp.reshape(design[..., None] * design[..., None, :], (*batch, n - lag, k * k))
-    ridge = astype(arange(0, k, values)[:, None] == arange(0, k, values), values.dtype)
-    grams = xp.reshape(weights.mT @ squares, (*batch, d, k, k)) + ridge
+    grams = xp.reshape(weights.mT @ squares, (*batch, d, k, k)) + identity(k, values)
     return values - courses @ solve_positive(grams, (steps.mT @ design)[..., None])[..., :-1, 0].mT
 
 
@@ -65,39 +67,43 @@ def _usual(steps: Array) -> Array:
 
 
 def _of_drift(values: Array, sources: Array) -> Array:
-    """The direction of the slowest waves if the panel keeps moving along it, and otherwise zeros.
+    """The panel's main direction if it keeps moving along that, and otherwise zeros.
 
-    A step moves it once. Series that wander by themselves move it as far along the next directions.
+    A step moves it once. The ratios are set by the cases of ``bench.study_drift``.
     """
     xp, means = namespace(values), _means(values, values.shape[1] // _BLOCKS)
-    first = _slowest(means)[..., :1]
-    # A step across it would tilt the direction.
-    steps = xp.diff(means - means @ first @ first.mT, axis=1)
-    steps = steps - median(steps.mT)[:, None, :]
-    means = means - pad(prefix_sum(steps * (1 - _usual(steps))), 1, axis=1)
-    directions, drifts = _slowest(means), sources > 0
-    # A few steps would pass for a drift in the second differences, and a bend in the first.
-    for moves in (xp.diff(means, n=order, axis=1) for order in (1, 2)):
-        along = (moves @ directions).mT
+    steps, direction = steps_of(_means(means, 2)), 0 * means[:, :1, :].mT
+    for _ in range(2):  # without the large steps across the direction, which would tilt it
+        across = steps - steps @ direction @ direction.mT
+        across = across - xp.mean(across * _usual(across), axis=1, keepdims=True)
+        path = _detrended(running_sums(steps - across * (1 - _usual(across))))
+        strengths, courses = _principal(path @ path.mT)
+        direction = xp.linalg.qr(path.mT @ courses[..., :1])[0]
+    drifts, moves = strengths[:, 0] > 1.7 * strengths[:, 1], means[:, 1:, :] + means[:, :-1, :]
+    # A bend would pass for a drift in the first differences, and a few steps in the second.
+    for order, ratio in ((1, 2.5), (2, 2.0)):
+        moves = moves[:, 2:, :] - moves[:, :-2, :]
+        along, centred = (moves @ direction)[..., 0], moves - xp.mean(moves, axis=1, keepdims=True)
+        across = median(xp.vecdot(centred, centred) - (centred @ direction)[..., 0] ** 2)
         along = median((along - median(along)[..., None]) ** 2)
-        moves = moves - xp.mean(moves, axis=1, keepdims=True)
-        rest = xp.vecdot(moves, moves) - (moves @ directions[..., :1])[..., 0] ** 2
-        # The median of a chi-square of one degree of freedom is 0.45. In noise, that of 17 squares
-        # is 3.5 times its usual size about once in a hundred.
-        usual = xp.maximum(along[:, 1], 0.45 * median(rest) / xp.maximum(sources - 1, 1.0))
-        drifts = drifts & (along[:, 0] > 3.5 * usual) & (usual > 1e-9 * along[:, 0])
-    return xp.where(drifts[:, None, None], directions[..., :1], 0.0)
+        # Series that wander by themselves leave slow waves in their first directions, such as the
+        # second's with three half-turns. The median of a chi-square of one degree is 0.45.
+        wave = 4 * strengths[:, 1] / path.shape[1] * (6 * xp.pi / means.shape[1]) ** (2 * order)
+        usual = 0.45 * (across / xp.maximum(sources - 1, 1.0) + wave)
+        drifts = drifts & (along > ratio * usual) & (usual > 1e-9 * along)
+    return xp.where(drifts[:, None, None], direction, 0.0)
 
 
-def _slowest(means: Array) -> Array:
-    """The first two principal directions of the running sums about a line."""
-    xp = namespace(means)
-    time = arange(0, means.shape[1], means, means.dtype)[:, None] - (means.shape[1] - 1) / 2
-    means = means - xp.mean(means, axis=1, keepdims=True)
-    sums = prefix_sum(means - time @ (time.mT @ means) / xp.sum(time**2))
-    gram = sums @ sums.mT
-    waves = xp.linalg.eigh(xp.where(xp.isfinite(gram), gram, 0.0))[1]
-    return xp.linalg.qr(sums.mT @ xp.flip(waves[..., -2:], axis=-1))[0]
+def _detrended(x: Array) -> Array:
+    xp, time = namespace(x), arange(0, x.shape[1], x, x.dtype)[:, None] - (x.shape[1] - 1) / 2
+    return x - xp.mean(x, axis=1, keepdims=True) - time @ (time.T @ x) / xp.sum(time**2)
+
+
+def _principal(gram: Array) -> tuple[Array, Array]:
+    """The eigenvalues and the eigenvectors, largest first. Bad input is reported elsewhere."""
+    xp = namespace(gram)
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(gram), gram, 0.0))
+    return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
 
 
 def _means(values: Array, length: int) -> Array:
@@ -123,8 +129,7 @@ def _loadings(bends: Array, apart: Array, sources: Array, count: int) -> Array:
     xp, rows = namespace(bends), bends.shape[1]
     gram = bends @ bends.mT
     unit = xp.maximum(xp.linalg.trace(gram) / rows, 1e-18)[:, None, None]
-    strengths, courses = xp.linalg.eigh(xp.where(xp.isfinite(gram), apart * gram / unit, 0.0))
-    strengths, courses = (xp.flip(x, axis=-1)[..., :count] for x in (strengths, courses))
+    strengths, courses = (x[..., :count] for x in _principal(apart * gram / unit))
     # The Marchenko-Pastur edge of what the stronger factors leave, widened for the second
     # differences' own dependence.
     left = xp.maximum(1 - xp.cumulative_sum(strengths, axis=-1) / rows, 0.0)

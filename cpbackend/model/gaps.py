@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, cond, namespace, pad, prefix_sum, widen
+from cpbackend.backend import Array, arange, astype, between, cond, namespace, pad, prefix_sum, widen
 
 #: A guard for clean staircases: a series that is held has at least this many updates.
 UPDATES = 16
@@ -43,8 +43,7 @@ def packing(seen: Array) -> Packing:
 
 def at_rows(values: Array, rows: Array) -> Array:
     """Each column of ``values`` at its own ``rows``, which stop at the ends."""
-    xp, last = namespace(values), values.shape[-2] - 1
-    return xp.take_along_axis(values, xp.minimum(xp.maximum(rows, 0), last), axis=-2)
+    return namespace(values).take_along_axis(values, between(rows, 0, values.shape[-2] - 1), axis=-2)
 
 
 def running_sums(x: Array) -> Array:

@@ -9,22 +9,22 @@ With a and P the mean and the covariance of x, given the rows before, and ``L = 
     v = y - z a     F = z P z' + H      K = (R P z' + c H) / F
     E s = R a + K v                     Var s = L P L' + H (K - c) (K - c)'
 
-The score r of x and its information N run backwards from zero. With r and N those of s,
+The score r of x and its information N run backwards from zero. With ``M = S[t+1] L``,
 
-    u = v / F - K' r    r ← z' u + R r      N ← z' z / F + L' N L       and then through S'
+    r ← z v / F + r M       N ← z' z / F + M' N M
 
-Given all the rows, the mean of s is ``E s + (Var s) r``, with the r of s.
-
-An array has the axes of its m columns and its k states first, then any lanes, and last the rows.
-The columns share P, K and N. Every array has all the axes of the lanes and the rows, but one of
-length 1 stands for all: so the last axis of a `State` has length 1.
+The filter's arrays have the axes of their m columns and k states first, then any lanes, and last
+the rows. The columns share P and K. Every array has all the axes of the lanes and the rows, but one
+of length 1 stands for all: so the last axis of a `State` has length 1. The smoother multiplies
+matrices, so its arrays have the rows first and the states last.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from cpbackend.backend import Array, arange, astype, namespace, pad, tree_map, zeros
-from cpbackend.backend.chunks import chunk_count, scan_chunks, true_starts, unknown_starts
+from cpbackend.backend import Array, namespace, pad, zeros
+from cpbackend.backend.chunks import chunk_count, identity, scan_chunks, true_starts, unknown_starts
+from cpbackend.backend.recursions import linear_recursion
 
 
 class Row(NamedTuple):
@@ -40,19 +40,24 @@ class Row(NamedTuple):
 
 
 class State(NamedTuple):
-    """Of s. In the smoother, r and N."""
+    """Of s."""
 
     mean: Array  #: ``(m, k, ...)``
     covariance: Array  #: ``(k, k, ...)``
 
 
 class Gain(NamedTuple):
-    """What the smoother needs of a row, beside its innovations."""
-
     gain: Array  #: K, ``(k, ...)``
     weight: Array  #: 1 / F, or 0 at a row that is not seen
-    spacing: Array
-    rates: Array
+
+
+class Record(NamedTuple):
+    """What the smoother needs of the filter. Each is ``(n, *lanes, ·, 1)``."""
+
+    innovations: Array
+    gain: Array
+    weight: Array
+    ahead: Array  #: the next row's Δ
 
 
 class Likelihood(NamedTuple):
@@ -73,35 +78,24 @@ def trend_rows(seen: Array, spacing: Array, noise: Array, walk: Array, bend: Arr
 
 def first_state(variances: Array, columns: int) -> State:
     """Independent states about zero, before the first row. ``variances`` is ``(k, *lanes, 1)``."""
-    states = arange(0, variances.shape[0], variances)[(..., *[None] * (variances.ndim - 1))]
-    identity = astype(states[:, None, ...] == states, variances.dtype)
-    return State(zeros((columns, *variances.shape), variances), identity * variances)
+    unit = identity(variances.shape[0], variances)[(..., *[None] * (variances.ndim - 1))]
+    return State(zeros((columns, *variances.shape), variances), unit * variances)
 
 
 def filter_step(state: State, values: Array, row: Row) -> tuple[State, Array, Gain]:
     """The state after one row of ``values``, ``(m, ...)``; their innovations v; and the gain."""
     xp, shock = namespace(values), 0.0 if row.shock is None else row.shock
-    a = sheared(state.mean, row.spacing)
-    P = sheared(_transposed(sheared(state.covariance, row.spacing)), row.spacing) + row.disturbance
-    Pz = observed(P)
-    F = observed(Pz[None, ...])[0, ...] + row.noise + shock
-    weight = astype(row.seen, F.dtype) / xp.where(row.seen, F, 1.0)
+    a = _sheared(state.mean, row.spacing)
+    P = _sheared(_transposed(_sheared(state.covariance, row.spacing)), row.spacing) + row.disturbance
+    Pz = _observed(P)
+    weight = xp.where(row.seen, 1 / (_observed(Pz) + row.noise + shock), 0.0)
     K = (row.rates * Pz + row.carry * row.noise) * weight
-    v = xp.where(row.seen, values - observed(a), 0.0)
+    v = xp.where(row.seen, values - _observed(_transposed(a)), 0.0)
     # Joseph's form. Where P is vague, the second L shrinks what the first lost to rounding.
-    LP = row.rates[:, None, ...] * P - outer(K, observed(_transposed(P)))
-    noisy = (K - row.carry) * row.noise
-    P = LP * row.rates - outer(observed(LP) - noisy - shock * K, K) - outer(noisy, row.carry)
-    return State(a * row.rates + outer(v, K), P), v, Gain(K, weight, row.spacing, row.rates)
-
-
-def smoother_step(later: State, innovations: Array, row: Gain) -> tuple[State, State]:
-    """From r and N of a row's s: those of the s before, and those of the row's x."""
-    r = pulled_back(later.mean, row, innovations * row.weight)
-    NL = pulled_back(later.covariance, row)
-    N = pulled_back(_transposed(NL), row, _loading(row.gain) * row.weight)
-    before = unsheared(_transposed(unsheared(N, row.spacing)), row.spacing)
-    return State(unsheared(r, row.spacing), before), State(r, N)
+    PL, noisy = P * row.rates - outer(Pz, K), (K - row.carry) * row.noise
+    rest = outer(K, _observed(PL) - noisy - shock * K) + outer(row.carry, noisy)
+    P = row.rates[:, None, ...] * PL - rest
+    return State(a * row.rates + outer(v, K), P), v, Gain(K, weight)
 
 
 def filtered(
@@ -141,64 +135,44 @@ def filtered(
     return Likelihood(total[:m, ...], total[m, ...]), kept
 
 
-def linear_recursion(
-    step: Callable[[State, Array, Any], tuple[State, Any]],
-    start: State,
-    values: Array,
-    rows: Any,
-    *,
-    backwards: bool,
-) -> Any:
-    """What ``step(state, values, row)`` emits at each row.
+def record_of(innovations: Array, gain: Array, weight: Array, spacing: Array) -> Record:
+    """From what `filter_step` gave at each row."""
+    xp, ahead = namespace(gain), pad(spacing[None, ..., 1:], 0, 1)
+    parts = innovations, gain, weight[None, ...], ahead
+    return Record(*(xp.moveaxis(x, (0, -1), (-1, 0))[..., None] for x in parts))
 
-    It must take each column's mean to ``A mean + B values``, and the covariance, unless that is
-    None, to ``A covariance A' + C``.
-    """
-    xp, count = namespace(values), chunk_count(start, (values, rows))
 
-    def ordered(tree: Any) -> Any:
-        return tree_map(lambda x: xp.flip(x, axis=-1), tree) if backwards else tree
+def transition(row: Record, rates: Array) -> Array:
+    """M, for these ``rates``, ``(*lanes, k)``."""
+    unit = identity(rates.shape[-1], rates)
+    L = rates[..., None] * unit - row.gain * (1 - unit[1, :])
+    return L + row.ahead * unit[:, :1] * L[..., 1:2, :]
 
-    values, rows = ordered((values, rows))
-    if count > 1:
-        blank = unknown_starts(start, count)
-        widened = pad(values, after=start.mean.shape[1], axis=0), rows
-        ends, _ = scan_chunks(lambda s, row: (step(s, *row)[0], None), blank, widened, count)
-        start = true_starts(start, ends, None)
-    return ordered(scan_chunks(lambda s, row: step(s, *row), start, (values, rows), count)[1])
+
+def smoothed(record: Record, rates: Array, keep: Callable[..., Any], *more: Array) -> Any:
+    """``keep(r, N, *more)`` at each row, where r is ``(..., m, k)`` and N ``(..., k, k)``."""
+    z = 1 - identity(rates.shape[-1], rates)[1:2, :]
+
+    def system(rows: tuple[Record, Any]) -> tuple[Array, Array, Array]:
+        row = rows[0]
+        return transition(row, rates), row.innovations * row.weight * z, row.weight * (z.T * z)
+
+    rows = record, more
+    return linear_recursion(system, lambda r, N, row: keep(r, N, *row[1]), rows, backwards=True)
 
 
 def outer(a: Array, b: Array) -> Array:
     return a[:, None, ...] * b
 
 
-def observed(M: Array) -> Array:
-    """``M z'``. Like the three below, it acts on the states of ``M``, ``(j, k, ...)``."""
-    return sum((M[:, i, ...] for i in range(2, M.shape[1])), M[:, 0, ...])
+def _observed(M: Array) -> Array:
+    """``z M``"""
+    return sum((M[i, ...] for i in range(2, M.shape[0])), M[0, ...])
 
 
-def sheared(M: Array, spacing: Array) -> Array:
+def _sheared(M: Array, spacing: Array) -> Array:
     """``M S'``"""
     return namespace(M).concat([M[:, :1, ...] + spacing * M[:, 1:2, ...], M[:, 1:, ...]], axis=1)
-
-
-def unsheared(M: Array, spacing: Array) -> Array:
-    """``M S``"""
-    return M + M[:, :1, ...] * (spacing * (1 - _loading(M[0, ...])))
-
-
-def pulled_back(M: Array, row: Gain, along_z: Array | None = None) -> Array:
-    """``M L + along_z z``"""
-    MK, z = namespace(M).sum(M * row.gain, axis=1), _loading(row.gain)
-    # M R and M K z may all but cancel, and would swallow what was added before they do.
-    ML = M * row.rates - outer(MK, z)
-    return ML if along_z is None else ML + outer(along_z, z)
-
-
-def _loading(vector: Array) -> Array:
-    """z, with the axes of a ``vector``, ``(k, ...)``."""
-    z = astype(arange(0, vector.shape[0], vector) != 1, vector.dtype)
-    return z[(..., *[None] * (vector.ndim - 1))]
 
 
 def _transposed(M: Array) -> Array:

@@ -21,7 +21,6 @@ from cpbackend.backend import (
     namespace,
     pad,
     stop_gradient,
-    tree_map,
     widen,
 )
 from cpbackend.model import kalman
@@ -108,20 +107,17 @@ def _smoothed(
     (squares, determinant), _ = filtered(stop_gradient(y), ladder[:, None, None, :], lambda *_: ())
     deviance = count * xp.log(squares[0, ...] + 1e-12) + determinant + penalties.mT[..., None]
     own = xp.take(ladder, xp.reshape(xp.argmin(deviance, axis=0), (-1,)), axis=0)
-    (squares, _), (states, innovations, (gain, weight)) = filtered(
-        y, xp.reshape(own, (*count.shape, 4)), lambda state, v, gain: (state, v, gain[:2])
-    )
+    (squares, _), (states, v, gain) = filtered(y, xp.reshape(own, (*count.shape, 4)), lambda *x: x)
+    record, ramp = kalman.record_of(v, *gain, rows[1]), like([1, 1], y)
 
-    def back(later: kalman.State, v: Array, gain: kalman.Gain) -> tuple[kalman.State, tuple]:
-        before, (r, N) = kalman.smoother_step(later, v, gain)
-        of_bend = xp.sum(r, axis=(0, 1)), xp.sum(N, axis=(0, 1))
-        return before, (later.mean[0, ...], r[0, 0, ...], N[0, 0, ...], *of_bend)
+    def keep(r: Array, N: Array) -> tuple[Array, ...]:
+        return r[..., 0, 0], N[..., 0, 0], r[..., 0, :] @ ramp, N @ ramp @ ramp
 
-    nothing = tree_map(lambda x: 0 * x[..., :1], states)
-    gains = kalman.Gain(gain, weight, rows[1], xp.ones_like(gain[:, :, :1, :1, :1]))
-    later, *scores = kalman.linear_recursion(back, nothing, innovations, gains, backwards=True)
-    level = states.mean[0, 0, ...] + xp.sum(states.covariance[0, ...] * later, axis=0)
-    scale = squares[0, ...] / xp.maximum(count, 1.0)
-    scores = [rows_of(x[0, ...].mT, points) for x in scores]
-    slopes = rows_of(states.covariance[1, 1, 0, ...].mT, points - 1)
-    return level[0, ...].mT, scale[0, :, None, :], *scores, slopes
+    scores = [xp.moveaxis(x[:, 0, ...], 0, 1) for x in kalman.smoothed(record, ramp, keep)]
+    # Given all the rows, the mean of a state gains its covariance times the next row's score.
+    P, level = states.covariance[:, :, 0, ...].mT, states.mean[0, 0, 0, ...].mT
+    step, bend = (pad(x[:, 1:, :], 0, 1, axis=1) for x in scores[::2])
+    slope = bend + (record.ahead[:, 0, 0, :, 0, 0] - 1) * step
+    level = level + P[0, 0, ...] * step + P[0, 1, ...] * slope
+    scale = squares[0, 0, :, None, :] / xp.maximum(count[0, :, None, :], 1.0)
+    return level, scale, *(rows_of(x, points) for x in scores), rows_of(P[1, 1, ...], points - 1)

@@ -60,40 +60,30 @@ class _Filtered(NamedTuple):
 
     totals: np.ndarray  #: ``(2, C, B, LANES)``: squares and determinants
     changes: np.ndarray  #: ``(2, C, B, K, LANES)``: squared scores and information
-    # The rest are of the first background, and are empty unless they are asked for.
+    # The rest are of the first background, and are empty without slots.
     scores: np.ndarray  #: ``(C, K, m)``
     record: np.ndarray  #: ``(C, n, 11 + m)``: the gain, the first probe, 1 / F, the innovations
 
 
 def likelihoods(columns: np.ndarray, model: Any, constants: Any) -> tuple[np.ndarray, np.ndarray]:
-    wanted = np.ones(model.background.noise.shape, bool)
-    totals = _filtered(columns, model, _shapes(*constants), 0, wanted).totals
-    squares, determinants = totals.reshape(2, len(columns), -1)[..., : wanted.shape[1]]
+    totals = _filtered(columns, model, _shapes(*constants), 0).totals
+    squares, determinants = totals.reshape(2, len(columns), -1)[..., : model.background.ar.shape[1]]
     return squares, determinants
 
 
-def own_scores(
-    columns: np.ndarray, model: Any, constants: Any, points: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    (count, slots), wanted = points.shape, wanted & (points[:, :1] < columns.shape[1])
-    changes = _filtered(columns, model, _shapes(*constants), slots, wanted).changes
-    changes = changes.swapaxes(3, 4).reshape(2, count, -1, slots)[:, :, : wanted.shape[1]]
-    squares, information = np.where(wanted[..., None], changes, 0.0)
-    return squares, information
-
-
-def alternatives(
+def scores_of(
     columns: np.ndarray, model: Any, constants: Any, points: np.ndarray, terms: Any
-) -> tuple[np.ndarray, ...]:
+) -> tuple[Any, ...]:
+    """For at most `LANES` backgrounds."""
     (count, n, m), shapes = columns.shape, _shapes(*constants)
-    wanted, kinds = np.ones((count, 1), bool), len(shapes.loadings)
-    _, changes, scores, record = _filtered(columns, model, shapes, points.shape[1], wanted, n)
-    loadings, limits = np.zeros((6, LANES)), np.full((count, 4, LANES), np.inf)
+    _, changes, scores, record = _filtered(columns, model, shapes, points.shape[1])
+    kinds, own = len(shapes.loadings), changes[:, :, 0].mT[:, :, : model.background.ar.shape[1]]
+    loadings, limits = np.zeros((6, LANES)), np.full((count, 3, LANES), np.inf)
     loadings[:5, :kinds], loadings[5, shapes.shock] = shapes.loadings.T, 1
     limits[:, :2, 1:kinds] = terms.penalties.reshape(count, 2, kinds)[..., 1:]
-    limits[:, 2:, :kinds] = terms.margins
-    gains, sizes = np.full((count, 2, n), -np.inf), np.zeros((count, 2, n))
-    best = gains, np.zeros((count, 2, n), model.kinds.dtype), sizes, np.zeros((count, n))
+    limits[:, 2, :kinds] = terms.margins
+    gains, sizes = np.full((2, count, n), -np.inf), np.zeros((2, count, n))
+    best = gains, np.zeros((2, count, n), model.kinds.dtype), sizes, np.zeros((count, n))
     arrays = _plain(
         loadings,
         limits,
@@ -104,7 +94,7 @@ def alternatives(
         model.sizes,
         points,
         np.count_nonzero(points < n, axis=1),
-        changes[1, :, 0, :, 0],
+        own[1, :, 0],
         scores,
         record,
         terms.scale,
@@ -117,26 +107,23 @@ def alternatives(
         count,
         columns.size,
     )
-    return best
+    return *own, *zip(*best[:3], strict=True), best[3]
 
 
 def _shapes(rates: Any, loadings: Any, shock: int, vague: float) -> Shapes:
     return Shapes(np.array(rates, float), np.array(loadings, float), int(shock), vague)
 
 
-def _filtered(
-    columns: np.ndarray, model: Any, shapes: Shapes, slots: int, wanted: np.ndarray, kept: int = 0
-) -> _Filtered:
-    """Under the ``wanted`` backgrounds, with ``slots`` for changes and ``kept`` rows of record."""
-    (count, _, m), backgrounds = columns.shape, wanted.shape[1]
+def _filtered(columns: np.ndarray, model: Any, shapes: Shapes, slots: int) -> _Filtered:
+    """With no ``slots`` for changes, it gives the totals alone."""
+    (count, n, m), backgrounds = columns.shape, model.background.ar.shape[1]
     packs = -(-backgrounds // LANES)
     lanes = np.minimum(np.arange(packs * LANES), backgrounds - 1).reshape(packs, LANES)
-    tasks = np.flatnonzero(wanted[:, lanes].any(axis=2))
     found = _Filtered(
         np.zeros((2, count, packs, LANES)),
         np.zeros((2, count, packs, slots, LANES)),
-        np.zeros((count, slots if kept else 0, m)),
-        np.empty((count, kept, 11 + m)),
+        np.zeros((count, slots, m)),
+        np.empty((count, n if slots else 0, 11 + m)),
     )
     arrays = _plain(
         columns,
@@ -147,9 +134,9 @@ def _filtered(
 
     def run(first: int, stop: int) -> None:
         work = room(_summary(slots, m))
-        _filter(tasks[first:stop], shapes, work, *arrays, *found)
+        _filter(first, stop, shapes, work, *arrays, *found)
 
-    _each(run, len(tasks), len(tasks) * columns[0].size)
+    _each(run, count * packs, packs * columns.size)
     return found
 
 
@@ -271,10 +258,10 @@ _summary_at = inline(_summary)
 
 @inline
 def _filter_step(
-    P: Matrix, T: Any, background: Vector, local: float, time: float, shock: float
+    P: Matrix, T: Any, background: Vector, local: float, noise: float, time: float, shock: float
 ) -> tuple[Matrix, Vector, Pack, Pack]:
     """The next row's covariance, the gain, F and 1 / F."""
-    h, carry = background[0] * local, background[1] + background[2]
+    h, carry = background[0] * noise, background[1] + background[2]
     w, v = background[3] * (local * max(time, 1.0)), background[4] * (local * max(time, 1.0))
     top, next_ = (P[0][0] + (v + w), P[0][1] + v, *P[0][2:]), (v, P[1][1] + v, *P[1][2:])
     P = _symmetric(top, next_, P[2], P[3], P[4])
@@ -313,7 +300,7 @@ def _stretch(P: Matrix, gradual: float, arguments: Any) -> tuple[Matrix, Pack, P
 
     ``shock`` is negative unless that change is one, and ``slot`` until the probes have started.
     """
-    first, stop, shock, slot, rates, own, columns, spacing, variance, work, record = arguments
+    first, stop, shock, slot, rates, own, columns, spacing, precision, variance, work, record = arguments
     n, m = columns.shape
     weighted, products = 5 * (_PROBES + m), _summary_at(slot, m) + 5 * _PROBES
     total, product, none = spread(0.0), spread(1.0), _times(spread(0.0), own)
@@ -321,7 +308,8 @@ def _stretch(P: Matrix, gradual: float, arguments: Any) -> tuple[Matrix, Pack, P
         if not gradual:
             P = _symmetric(_live(P[0], gradual), _live(P[1], gradual), none, none, P[4])
         T = spread(spacing[min(t + 1, n - 1)]), rates[0], rates[1], own[1]
-        P, K, F, weight = _filter_step(P, T, own, variance[t], spacing[t], max(shock, 0.0))
+        noise = variance[t] / precision[t]
+        P, K, F, weight = _filter_step(P, T, own, variance[t], noise, spacing[t], max(shock, 0.0))
         product = product * F
         if len(record):
             for i in range(5):
@@ -378,13 +366,15 @@ def _take_back(work: np.ndarray, slot: int, m: int) -> None:
 
 @kernel
 def _filter(
-    tasks: np.ndarray,
+    first: int,
+    last: int,
     shapes: Shapes,
     work: np.ndarray,
     columns: np.ndarray,
     backgrounds: np.ndarray,
     counts: np.ndarray,
     spacing: np.ndarray,
+    precision: np.ndarray,
     variance: np.ndarray,
     kinds: np.ndarray,
     sizes: np.ndarray,
@@ -398,7 +388,7 @@ def _filter(
     rates, zero = (spread(shapes.rates[0]), spread(shapes.rates[1])), spread(0.0)
     reach = int(math.log(_OVER) / math.log(max(shapes.rates[0], shapes.rates[1])))
     none, count = (zero, zero, zero, zero, zero), len(columns) * packs
-    for task in tasks:
+    for task in range(first, last):
         c, own = task // packs, _get(backgrounds, 5 * task)
         carry = own[1] + own[2]
         memory = own[0] * variance[c, 0] * carry * carry / (1.0 - own[1] * own[1])
@@ -419,7 +409,7 @@ def _filter(
                     slot += 1
                     _restart_probes(work, slot, m, change)
             shock = sizes[c, t] if kind == shapes.shock else -1.0
-            rows = columns[c], spacing[c], variance[c], work, record[c]
+            rows = columns[c], spacing[c], precision[c], variance[c], work, record[c]
             arguments = (t, stop, shock, slot, rates, own, *rows)
             if t < over:
                 P, total, product = _stretch(P, 1.0, arguments)
@@ -438,8 +428,7 @@ def _filter(
             for j in range(m):
                 q = load(work, products + _PROBES * (_PROBES + j))
                 squares = squares + q * q
-                if scores.size:
-                    scores[c, k, j] = -lane(q, 0)
+                scores[c, k, j] = -lane(q, 0)
             store(changes, task * slots + k, squares)
             store(changes, (count + task) * slots + k, load(work, products))
 
@@ -544,14 +533,13 @@ def _alternatives(
                 total, added, moved = total + v * v, added + q * q, moved + instead * instead
             squares[c, t] = total * weight
 
-            cost = load(limits, 4 * c) - discounts[c, t]
-            cost = if_less(float(t), load(limits, 4 * c + 2), np.inf, cost)
-            cost = if_less(float(counts[c] - 1 - t), load(limits, 4 * c + 3), np.inf, cost)
-            cost = cost if t else load(limits, 4 * c + 1)
+            cost = load(limits, 3 * c) - discounts[c, t]
+            cost = if_less(float(min(t, counts[c] - 1 - t)), load(limits, 3 * c + 2), np.inf, cost)
+            cost = cost if t else load(limits, 3 * c + 1)
             cost = if_less(1.0 if spikes[c, t] else 0.0, is_shock, np.inf, cost)
             if not kind:
                 found = _best(added, s, scale[c], dimension[c], cost)
-                best[c, 0, t], best_kinds[c, 0, t], best_sizes[c, 0, t] = found
+                best[0, c, t], best_kinds[0, c, t], best_sizes[0, c, t] = found
             if used[c]:
                 found = _best(moved, s + link * pull, scale[c], dimension[c], cost)
-                best[c, 1, t], best_kinds[c, 1, t], best_sizes[c, 1, t] = found
+                best[1, c, t], best_kinds[1, c, t], best_sizes[1, c, t] = found

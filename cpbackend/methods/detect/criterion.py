@@ -12,21 +12,16 @@ best variance is ``κ = (g - 1) / s``, which adds ``D/2 (g - 1 - log g)`` to ℓ
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, like, namespace
+from cpbackend.backend import Array, arange, astype, like, namespace, tree_map
 from cpbackend.backend.ragged import greatest, marked, picked
-from cpbackend.methods.detect.channels import Channels
+from cpbackend.methods.detect.channels import Channels, Rules
 from cpbackend.model import background as bg
 from cpbackend.model.background import Background, Kind, Model
-from cpbackend.model.scores import Terms, alternatives, likelihoods, own_scores
+from cpbackend.model.scores import Options, Scores, Terms, likelihoods, scores_of
 
 #: Guards for time: a change is weighed under this many of the likeliest backgrounds, unless they
 #: are this much less likely than the best.
 _SHORTLIST, _HOPELESS = 8, 12.0
-
-
-class Rules(NamedTuple):
-    trend: bool | None
-    min_size: int
 
 
 class Trial(NamedTuple):
@@ -36,14 +31,6 @@ class Trial(NamedTuple):
     sizes: Array  #: κ
     variance: Array  #: r
     point: Array  #: the coordinates of a background that is tried beside the grid
-
-
-class Options(NamedTuple):
-    """The best change at each row: what it adds to the criterion, its kind and its κ."""
-
-    gains: Array
-    kinds: Array
-    sizes: Array
 
 
 class Fit(NamedTuple):
@@ -64,81 +51,92 @@ class Fit(NamedTuple):
 
 def evaluated(trial: Trial, channels: Channels, rules: Rules) -> Fit:
     """The criterion of a trial, and all that the search needs to improve on it."""
-    xp, (columns, seen), n = namespace(trial.sizes), channels[:2], channels.seen.shape[1]
-    points, prior = _backgrounds(trial.point, channels)
-    families, own = bg.family(points), points.shape[1] - 9
-    background = bg.background_at(points, channels.count[:, None])
-    model = Model(background, seen, channels.spacing, trial.variance, trial.kinds, trial.sizes)
-    squares, determinants = likelihoods(columns, model)
+    xp, n, D = namespace(trial.sizes), channels.seen.shape[1], channels.dimension
+    points, background, prior = _backgrounds(trial.point, channels)
+    families, own = bg.family(points), channels.grid.noise.shape[1]
+    model = Model(background, *channels[1:4], trial.variance, trial.kinds, trial.sizes)
+    squares, determinants = likelihoods(channels.columns, model)
     scales, fits = _profile(squares, channels)
-    logs = fits - channels.dimension[:, None] / 2 * determinants
-    onward, promise = bg.scoring_step(
-        trial.point, logs[:, own:], channels.count, channels.dimension
-    )
+    logs = fits - D[:, None] / 2 * determinants
+    onward, promise = bg.scoring_step(trial.point, logs[:, own:], channels.count, D)
 
     places = marked(trial.kinds > 0)
-    kinds, discounts = picked(trial.kinds, places), picked(channels.discounts, places)
-    is_sought = (places < n) & (places > 0) & (kinds > Kind.SHOCK) & (discounts == 0)
-    counts = xp.cumulative_sum(astype(is_sought, logs.dtype), axis=1)
-    is_flat = (families < 2) & ~xp.any(trial.kinds == Kind.BEND, axis=1, keepdims=True)
-    relief = xp.where(is_flat, channels.relief[:, 1:], 0.0)  # for the first change
-    relief = relief - channels.entry[:, None]
-    free = logs + prior + xp.minimum(counts[:, -1:], 1.0) * relief
+    kinds, sought = picked(trial.kinds, places), is_sought(trial, channels, places)
+    ranks = xp.cumulative_sum(astype(sought, logs.dtype), axis=1)
+    count, has_slope = ranks[:, -1:], xp.any(kinds == Kind.BEND, axis=1, keepdims=True)
+    first = xp.where((families < 2) & ~has_slope, channels.relief[:, None], 0.0)
+    first = first - channels.entry[:, None]  # what the first change is let off
+    free = logs + prior + xp.minimum(count, 1.0) * first
     logs = xp.where(families < 2, free, -xp.inf) if rules.trend is False else free
     order = xp.argsort(-logs, axis=1)[:, :_SHORTLIST]
-    likely, relief = picked(logs, order), picked(relief, order)
-    terms = _terms(picked(scales, order)[:, 0], channels, rules)
+    likely, first, squares, scales = (picked(x, order) for x in (logs, first, squares, scales))
+    terms = _terms(scales[:, 0], channels, rules)
     penalties = picked(terms.penalties, xp.where(places == 0, kinds + len(Kind), kinds))
-    penalties = penalties - discounts * (places > 0)
-    costs = xp.where(places < n, penalties, 0.0) - xp.log(xp.where(is_sought, counts, 1.0))
+    penalties = xp.where(places < n, penalties - picked(terms.discounts, places) * (places > 0), 0.0)
 
     model = model._replace(background=Background(*(picked(x, order) for x in background)))
     is_likely = likely > likely[:, :1] - _HOPELESS
-    scores, information = own_scores(columns, model, places, is_likely)
-    sizes, D = picked(trial.sizes, places)[:, None, :], channels.dimension[:, None, None]
-    left = xp.maximum(1 - sizes * information, xp.finfo(logs.dtype).eps)  # of q and s, with it in
-    explained, present = scores / xp.maximum(information * left, 1e-30), picked(squares, order)
-    bare = present[..., None] + explained * (1 - left)
-    ratios = explained / _profile(bare - explained, channels)[0]
-    ratios = xp.maximum(ratios * (1 - 1 / channels.freedom[:, None, None]), 1.0)
-    rest = xp.where(is_likely, likely - _profile(present, channels)[1], -xp.inf)
-    rest = rest[..., None] - D / 2 * xp.log(left)
-    gained = _profile(bare - explained * (1 - 1 / ratios), channels)[1] - D / 2 * xp.log(ratios)
-    is_alone = (is_sought & (counts[:, -1:] == 1))[:, None, :]
-    without = _profile(bare, channels)[1] - xp.where(is_alone, relief[..., None], 0.0)
-    worth = _log_sum(rest + gained) - _log_sum(rest + without) - penalties
+    offered = terms._replace(penalties=terms.penalties - first[:, :1] * (count == 0))
+    scores = scores_of(channels.columns, model, places, is_likely, offered)
+    likely, sizes = xp.where(is_likely, likely, -xp.inf), picked(trial.sizes, places)
+    lost = xp.where((sought & (count == 1))[:, None, :], first[..., None], 0.0)
+    worth, ratios, information = _weighed(scores, sizes, likely, squares, lost, channels)
 
-    model = model._replace(background=Background(*(x[:, :1] for x in model.background)))
-    terms = terms._replace(penalties=terms.penalties - relief[:, :1] * (counts[:, -1:] == 0))
-    *options, innovations = alternatives(columns, model, places, terms)
     best = xp.take_along_axis(points, order[:, :1, None], axis=1)[:, 0, :]
     # White noise would pay its prior to leave its family.
     promise = promise - xp.where(families[:, own] == 0, 5 + channels.doubt[:, 1], 0.0)
     is_own = xp.all(best == trial.point, axis=1)
     return Fit(
         trial,
-        _log_sum(logs) - xp.sum(costs, axis=1),
+        _log_sum(logs) - xp.sum(penalties - xp.log(xp.where(sought, ranks, 1.0)), axis=1),
         best,
         terms.scale,
         _log_sum(free) - _log_sum(logs),
         xp.where(is_own[:, None], onward, best),
-        xp.where(is_own, xp.maximum(promise, 0.0), channels.dimension - 1),
-        greatest(worth, places, n, -xp.inf),
-        greatest(ratios[:, 0, :], places, n, 0.0),
-        greatest((information / left)[:, 0, :], places, n, 0.0),
-        Options(*(x[:, 0, :] for x in options)),
-        Options(*(x[:, 1, :] for x in options)),
-        innovations / terms.scale[:, None],
+        xp.where(is_own, xp.maximum(promise, 0.0), D - 1),
+        greatest(worth - penalties, places, n, -xp.inf),
+        greatest(ratios, places, n, 0.0),
+        greatest(information, places, n, 0.0),
+        scores.added,
+        scores.moved,
+        scores.innovations / terms.scale[:, None],
     )
 
 
-def _backgrounds(point: Array, channels: Channels) -> tuple[Array, Array]:
+def is_sought(trial: Trial, channels: Channels, places: Array) -> Array:
+    """Whether each is a change that the channel must find for itself, and no shock or trend."""
+    is_own = picked((trial.kinds > Kind.SHOCK) & (channels.discounts == 0), places)
+    return is_own & (places > 0) & (places < channels.seen.shape[1])
+
+
+def _weighed(
+    scores: Scores, sizes: Array, logs: Array, squares: Array, lost: Array, channels: Channels
+) -> tuple[Array, Array, Array]:
+    """What each change adds to ``log Σ exp ℓ`` at its best κ; and its g and s, were it left out.
+
+    ``logs`` and ``squares`` are ℓ and Q by background. Leaving a change out also takes ``lost``.
+    """
+    xp, D, s = namespace(logs), channels.dimension[:, None, None], scores.information
+    left = xp.maximum(1 - sizes[:, None, :] * s, xp.finfo(s.dtype).eps)  # of q and s, with it in
+    explained = scores.squares / xp.maximum(s * left, 1e-30)
+    bare = squares[..., None] + explained * (1 - left)
+    g = explained / _profile(bare - explained, channels)[0]
+    g = xp.maximum(g * (1 - 1 / channels.freedom[:, None, None]), 1.0)
+    rest = (logs - _profile(squares, channels)[1])[..., None] - D / 2 * xp.log(left)
+    with_it = rest + _profile(bare - explained * (1 - 1 / g), channels)[1] - D / 2 * xp.log(g)
+    without = rest + _profile(bare, channels)[1] - lost
+    return _log_sum(with_it) - _log_sum(without), g[:, 0, :], (s / left)[:, 0, :]
+
+
+def _backgrounds(point: Array, channels: Channels) -> tuple[Array, Background, Array]:
     """The grid, then the channel's own ``point`` and its neighbours; and their log priors."""
     xp, grid, near = namespace(point), bg.grid(channels.count), bg.with_neighbours(point)
     own = xp.log(bg.weight_of(bg.family(near), near)) - 4  # Akaike's, for four coordinates
-    prior = xp.concat([bg.log_prior(grid), xp.where(arange(0, 9, own) == 0, own, -xp.inf)], axis=1)
-    points = xp.concat([grid, near], axis=1)
-    return points, prior - picked(channels.doubt, bg.family(points))
+    own = xp.where(arange(0, 9, own) == 0, own, -xp.inf)
+    table = grid, channels.grid, bg.log_prior(grid[:1, ...]) + 0 * point[:, :1]
+    more = near, bg.background_at(near, channels.count[:, None]), own
+    points, background, prior = tree_map(lambda *x: xp.concat(x, axis=1), table, more)
+    return points, background, prior - picked(channels.doubt, bg.family(points))
 
 
 def _profile(squares: Array, channels: Channels) -> tuple[Array, Array]:
@@ -152,7 +150,7 @@ def _profile(squares: Array, channels: Channels) -> tuple[Array, Array]:
 def _terms(scale: Array, channels: Channels, rules: Rules) -> Terms:
     """Each `Kind`'s penalty, at any row and at the first; and how near the ends it may come."""
     xp, never, size = namespace(scale), float("inf"), rules.min_size
-    step = (channels.penalty - channels.relief[:, 0])[:, None]
+    step = channels.price[:, None]
     # Shocks and gradual steps pay more, so that a plain step wins where it does nearly as well.
     bend = never if rules.trend is False else 0.0
     later = xp.where(
@@ -168,7 +166,7 @@ def _terms(scale: Array, channels: Channels, rules: Rules) -> Terms:
     first = xp.where(
         is_trend, trend, step - channels.discounts[:, :1] + like([never, 1.5, *[never] * 4], scale)
     )
-    margins = like([[0, 0, size, *[max(size, 3)] * 3]] * 2, scale, channels.rows.dtype)
+    margins = like([0, 0, size, *[max(size, 3)] * 3], scale, channels.rows.dtype)
     return Terms(
         scale,
         channels.dimension,

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 from cpbackend.backend import (
     Array,
     ColumnSource,
-    astype,
     compiled,
-    full,
     is_traced,
     namespace,
     needs_scratch,
@@ -17,17 +15,13 @@ from cpbackend.backend import (
     widen,
 )
 from cpbackend.methods.detect import screening
+from cpbackend.methods.detect.large import WIDTH, stretch_grams, sums_of
 from cpbackend.methods.detect.screening import SUSPECTS, Screen, Tally, fused_kernels
 from cpbackend.model.decomposition import Filling
 from cpbackend.model.gaps import running_sums
 from cpbackend.model.seasons import Season
 from cpbackend.model.units import steps_of, total
 from cpbackend.stats.summary import gram_factor, prefers_gram
-
-#: The number of sums with random signs that stand for a large panel.
-WIDTH = 16
-#: The rows in a stretch, which overlaps the next by half.
-STRETCH = 48
 
 
 class Digest(NamedTuple):
@@ -44,9 +38,8 @@ class Digest(NamedTuple):
     sources: Array  #: the number of series that ``values`` are worth
     panels: Array
     witness: Array  #: finite, unless a value is not allowed
-    #: Of a large panel, the Gram matrices of the steps in the stretches at `stretch_starts`.
+    #: Of a large panel, columns that stand for all the series in each stretch, and in the blocks.
     stretches: Array | None = None
-    #: Of a large panel, that of the steps between blocks' sums, each over √`block_length`.
     blocks: Array | None = None
 
 
@@ -78,16 +71,6 @@ def searched_values(Y: Array | ColumnSource) -> int:
     return n * (WIDTH + SUSPECTS if is_large(Y) else min(n, d))
 
 
-def stretch_starts(n: int) -> list[int]:
-    return [*range(0, n - STRETCH, STRETCH // 2), n - STRETCH]
-
-
-def block_length(n: int) -> int:
-    """A guard for time: the Gram matrix of the blocks has fewer than 400 rows."""
-    return -(-n // 400)
-
-
-@compiled
 def from_steps(gram: Array) -> Array:
     """Centred columns whose steps have this Gram matrix.
 
@@ -117,7 +100,7 @@ def _kept(block: Array, tally: Tally, out: Array, route: str) -> tuple[Any, Arra
     """The tally; and either sums over the series, or the series themselves."""
     if route == "columns":
         return (tally, None), out
-    sums = _gram(out) if route == "gram" else (out @ _signs(block), *_grams(out))
+    sums = out @ out.mT if route == "gram" else sums_of(out, block)
     return (tally, tree_map(widen, sums)), None
 
 
@@ -132,49 +115,13 @@ def _finished(tally: Tally, sums: Any, columns: Array, *, route: str, is_alone: 
     active, held, panels = xp.unstack(tally.counts, axis=-1)
     sources = active if is_alone else active - held
     if route == "sketch":
-        sketch, blocks, own, across, last = sums
-        values, sources = _centred(sketch) / WIDTH**0.5, sources * WIDTH / (sources + WIDTH - 1)
-        halves = [own[..., :-1, :, :], across], [across.mT, own[..., 1:, :, :]]
-        joined = xp.concat([xp.concat(half, axis=-1) for half in halves], axis=-2)
-        stretches = xp.concat([joined[..., :-1, :-1], last[..., None, :, :]], axis=-3)
+        values, sources = _centred(sums[0]) / WIDTH**0.5, sources * WIDTH / (sources + WIDTH - 1)
+        blocks, stretches = from_steps(sums[1]), from_steps(stretch_grams(*sums[2:]))
     else:
         values = from_steps(sums) if route == "gram" else _centred(widen(columns))
     gross, witness = outliers / xp.maximum(varying, 1.0), 0 * active
     counts = active, held, sources, panels
     return Digest(values, widen(tally.suspects), gross, seen, *counts, witness, stretches, blocks)
-
-
-def _grams(values: Array) -> tuple[Array, ...]:
-    """That of the blocks; of each half stretch with itself and with the next; and of the last."""
-    xp, (*batch, n, width) = namespace(values), values.shape
-
-    def in_runs(x: Array, length: int) -> Array:
-        count = x.shape[-2] // length
-        return xp.reshape(x[..., : count * length, :], (*batch, count, length, width))
-
-    steps, length = steps_of(values), block_length(n)
-    blocks = steps_of(full(length, length**-0.5, values) @ in_runs(values, length))
-    halves = in_runs(steps, STRETCH // 2)
-    across = halves[..., :-1, :, :] @ halves[..., 1:, :, :].mT
-    return _gram(blocks), _gram(halves), across, _gram(steps[..., 1 - STRETCH :, :])
-
-
-def _signs(block: Array) -> Array:
-    """``(..., d, WIDTH)`` signs that each series draws from its own noise.
-
-    So they do not depend on the order of the series, their units, or where blocks are cut. A sign
-    is the parity of 16 upward turns, which is fair even if one row in ten turns up.
-    """
-    xp, (*batch, n, width) = namespace(block), block.shape
-    bits = min(16, (n - 2) // WIDTH)
-    stride = (n - 2) // (bits * WIDTH)
-    a, b, c = (block[..., k : k + (bits * WIDTH - 1) * stride + 1 : stride, :] for k in range(3))
-    turns = xp.reshape(astype(c - b > b - a, block.dtype), (*batch, bits, WIDTH, width))
-    return 1 - 2 * (xp.sum(turns, axis=-3).mT % 2)
-
-
-def _gram(x: Array) -> Array:
-    return x @ x.mT
 
 
 def _centred(x: Array) -> Array:

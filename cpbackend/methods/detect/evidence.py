@@ -5,11 +5,12 @@ from typing import NamedTuple
 from cpbackend.backend import Array, arange, astype, namespace, pad
 from cpbackend.backend.ragged import cells, greatest, marked, peaks, picked
 from cpbackend.findings import BEND, STEP
-from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.criterion import Fit
+from cpbackend.methods.detect.channels import Channels, Rules
+from cpbackend.methods.detect.criterion import Fit, is_sought
 from cpbackend.methods.detect.episodes import spans_of
 from cpbackend.methods.detect.events import Events
 from cpbackend.methods.detect.habits import beyond_habit
+from cpbackend.methods.detect.search import search
 from cpbackend.model.background import Kind, background_at, wandering_share
 
 #: Half the 95% point of the likelihood ratio for a location (Siegmund 1988).
@@ -27,19 +28,18 @@ class Verdict(NamedTuple):
     unevenness: Array  #: the loudest third's variance over the calmest's
 
 
+def searched(channels: Channels, rules: Rules) -> Verdict:
+    return verdict_of(search(channels, rules), channels)
+
+
 def verdict_of(fit: Fit, channels: Channels) -> Verdict:
     xp, n, rows = namespace(fit.worth), fit.worth.shape[1], channels.rows
     places, row = marked(fit.trial.kinds > 0), arange(0, n, rows)
     kinds, cell, slots = picked(fit.trial.kinds, places), cells(places, n), places.shape[1]
     background, worth = _background(fit, channels), picked(fit.worth - channels.discounts, places)
     spans = spans_of(channels, places, kinds, worth, background < 2)
-    is_sought = (
-        (places > 0)
-        & (places < n)
-        & (kinds > Kind.SHOCK)
-        & (picked(channels.discounts, places) == 0)
-    )
-    has_paid = is_sought & (xp.count_nonzero(is_sought, axis=1)[:, None] == 1)
+    sought = is_sought(fit.trial, channels, places)
+    has_paid = sought & (xp.count_nonzero(sought, axis=1)[:, None] == 1)
     worth = xp.where(has_paid, worth, worth - channels.entry[:, None])
     evidence = xp.minimum(worth, beyond_habit(fit, channels, places, spans.follows))
     evidence = xp.where(places < n, evidence, -xp.inf)

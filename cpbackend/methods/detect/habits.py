@@ -8,10 +8,9 @@ import math
 
 from cpbackend.backend import Array, arange, like, namespace
 from cpbackend.backend.ragged import greatest, picked
-from cpbackend.methods.detect.channels import FLOOR, Channels, shifts_of
+from cpbackend.methods.detect.channels import FLOOR, Channels, running_max, shifts_of
 from cpbackend.methods.detect.criterion import Fit
 from cpbackend.model.background import RATES, Kind
-from cpbackend.model.gaps import running_sums
 from cpbackend.model.tails import f_surprise, tail_law
 
 
@@ -21,10 +20,9 @@ def beyond_habit(fit: Fit, channels: Channels, places: Array, follows: Array) ->
     A change that ``follows`` another in an episode is no jump of its own.
     """
     surprise = namespace(places).maximum(
-        _among_jumps(fit, channels, places, follows), _among_blocks(channels, places)
+        _among_jumps(fit, channels, places, follows), _among_blocks(fit, channels, places)
     )
-    # A guard against the error of a tail that is fitted to a sample.
-    return surprise - (channels.penalty + 1.6 - 1 / channels.dimension)[:, None]
+    return surprise - channels.penalty[:, None]
 
 
 def _among_jumps(fit: Fit, channels: Channels, places: Array, follows: Array) -> Array:
@@ -50,13 +48,13 @@ def _among_jumps(fit: Fit, channels: Channels, places: Array, follows: Array) ->
     return f_surprise(xp.maximum(ratios / scale - 1, 0.0), channels.dimension[:, None], nu * rows)
 
 
-def _among_blocks(channels: Channels, places: Array) -> Array:
+def _among_blocks(fit: Fit, channels: Channels, places: Array) -> Array:
     """In the means of 64 blocks brief excursions cancel, and a lasting shift does not."""
     xp, n = namespace(places), channels.seen.shape[1]
     length, rows = max(n // 64, 4), arange(0, n, places)
     if n < 24 * length:
         return 0 * picked(channels.spacing, places)
-    squares = shifts_of(running_sums(channels.columns), length)
+    squares = shifts_of(channels)(length)
     is_known = (rows >= length) & (rows <= channels.count[:, None] - length)
     usual, nu, mean = tail_law(squares[:, ::length], is_known[:, ::length], channels.dimension)
     ratios = picked(xp.where(is_known, squares, 0.0), places) / xp.maximum(usual, mean)
@@ -64,4 +62,7 @@ def _among_blocks(channels: Channels, places: Array) -> Array:
     nu = xp.minimum(nu, 10.0) * math.sqrt(length) / 2
     surprise = f_surprise(xp.maximum(ratios - 1, 0.0), channels.dimension[:, None], nu)
     has_blocks = (channels.count >= 24 * length) & ~channels.is_still
-    return xp.where(has_blocks[:, None], surprise + math.log(length / 4), 0.0)
+    # Of the changes that share a window, only the largest may claim its shift.
+    worth = xp.where(fit.trial.kinds > Kind.SHOCK, fit.worth, 0.0)
+    is_largest = picked(worth == running_max(worth, length), places)
+    return xp.where(has_blocks[:, None] & is_largest, surprise + math.log(length / 4), 0.0)

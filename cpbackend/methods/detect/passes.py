@@ -31,11 +31,11 @@ from cpbackend.fits import placed, placed_season
 from cpbackend.inputs.clock import Clock
 from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.caveats import flags_of
-from cpbackend.methods.detect.criterion import Rules
+from cpbackend.methods.detect.channels import Rules, Setting
 from cpbackend.methods.detect.digest import Digest, digest
 from cpbackend.methods.detect.effects import with_effects
 from cpbackend.methods.detect.events import Events
-from cpbackend.methods.detect.panel import Setting, bulk_of, completed
+from cpbackend.methods.detect.panel import bulk_of, completed
 from cpbackend.methods.detect.turns import turns_of
 from cpbackend.model.background import Kind
 from cpbackend.model.decomposition import Filling, Layout
@@ -100,17 +100,17 @@ def _analysis(
     xp, n, is_known = namespace(here), here.shape[1], not is_traced(here)
     season, ticks = placed_season(options.clock, cycles, here), placed(options.clock.ticks, here)
     rules = Rules(options.trend, options.min_size)
-    setting = Setting(ticks, season.waves.shape[1], options.needed, rules)
+    setting = Setting(ticks, 0 * ticks + 1, season.waves.shape[1], options.needed, rules)
     gaps = panel.gaps and (not is_known or bool(xp.any(here < reduced.panels[:, None])))
-    bulk = bulk_of(reduced, setting)
-    if gaps and panel.d > 1 and (not is_known or xp.any(bulk.verdict.events.points < n)):
+    if gaps and panel.d > 1:
         # The gaps were filled as if nothing had changed. Only a strong change leaves false ones at
         # their edges, and a weak one would be confirmed by its own filling.
-        events = bulk.verdict.events
-        free = _by_row(events, xp.where(events.worth > 50, events.points, n), n)
-        reduced = digested(Filling(free, bulk.background()))
-        bulk = bulk_of(reduced, setting)
-    events, verdict, signal = completed(bulk, reduced, setting)
+        rough = bulk_of(reduced, setting._replace(rules=rules._replace(is_rough=True)))
+        events = rough.verdict.events
+        if not is_known or xp.any(events.points < n):
+            free = _by_row(events, xp.where(events.worth > 50, events.points, n), n)
+            reduced = digested(Filling(free, rough.background()))
+    events, verdict, signal = completed(bulk_of(reduced, setting), reduced, setting)
 
     is_used = events.points < n
     # A row is also a shock if a quarter of its values are outliers.

@@ -1,31 +1,24 @@
 """The one search: add, move and drop changes while the criterion rises, in all channels at once.
 
 A staircase looks like a walk until most of its steps are in, so one step alone may not pay. The
-search therefore climbs from several starts, and keeps the best end. Then it climbs once more,
-under the local variance that the winner leaves.
+search therefore climbs a few rounds from two starts. The higher gives the local variance, and
+climbs on under that. Last, it tries doing without its weak changes.
 """
 
 from functools import partial
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, fori_loop, namespace, pad, while_loop, zeros
-from cpbackend.backend.ragged import (
-    cells,
-    chosen,
-    greatest,
-    marked,
-    peaks,
-    picked,
-    switch,
-    where_active,
-)
-from cpbackend.methods.detect.channels import Channels
-from cpbackend.methods.detect.criterion import Fit, Options, Rules, Trial, evaluated
+from cpbackend.backend import Array, arange, astype, fori_loop, like, namespace, pad
+from cpbackend.backend.ragged import cells, chosen, greatest, marked, peaks, picked, switch, while_any
+from cpbackend.methods.detect.channels import Channels, Rules
+from cpbackend.methods.detect.criterion import Fit, Trial, evaluated
 from cpbackend.model.background import Kind, family
+from cpbackend.model.scores import Options
 from cpbackend.model.tails import local_variance
 
 #: Guards against cycles: a climb ends after so many rounds, or so many without a gain.
-_ROUNDS, _PATIENCE = 40, 3
+_ROUNDS, _PATIENCE = 40, 2
+P = dict(gap=2, k=3, kk=8, h=1.2, tol=.03, pruned=1, first=3, plain=4, on=3, f=0)
 
 
 class _Climb(NamedTuple):
@@ -38,15 +31,19 @@ def search(channels: Channels, rules: Rules) -> Fit:
     """The best fit that is found for each channel."""
     xp, is_live = namespace(channels.spacing), channels.seen[:, 0]
     # Each gives a trial, and which channels climb from it. `_plainer` is only a start for the next.
-    starts = _first, _doubtful, _plainer, _onward, _pruned, _with_variance
+    starts = _seeds, _plainer, _onward, _with_variance, _pruned
+    rounds = like([P["first"], P["plain"], P["on"], _ROUNDS, _ROUNDS], channels.rows)
 
-    def stage(index: int, state: tuple[Fit, Trial]) -> tuple[Fit, Trial]:
-        fit, (trial, goes) = state[0], switch(index, starts, *state, channels)
-        is_plain, goes = is_live & (index == starts.index(_plainer)), goes & is_live
-        rounds = xp.where(xp.any(is_plain), _PATIENCE + 1, _ROUNDS + zeros((), trial.kinds))
-        found = _climbed(fit, trial, goes, _barred(channels, fit, is_plain), rules, rounds)
-        wins = (found.criterion > fit.criterion) | (index == starts.index(_with_variance))
-        return chosen(goes & wins & ~is_plain, found, fit), found.trial
+    def stage(index: int, state: tuple[_Climb, Fit]) -> tuple[_Climb, Fit]:
+        fit, (trial, goes) = state[0].best, switch(index, starts, *state, channels)
+        is_plain = is_live & (index == starts.index(_plainer))
+        is_comparable = xp.all(trial.variance == fit.trial.variance, axis=1)
+        rival = xp.where(is_comparable, fit.criterion, -xp.inf)
+        patience = astype(goes & is_live, trial.kinds.dtype) * _PATIENCE
+        climb = _Climb(fit._replace(criterion=fit.criterion - xp.inf), trial, patience)
+        given = _barred(channels, fit, is_plain), rival, fit.trial.kinds
+        climb = while_any(_is_going, partial(_round, rules), rounds[index], climb, *given)
+        return chosen((climb.best.criterion > rival) & ~is_plain, climb, state[0]), climb.best
 
     none, row, point = 0 * channels.rows, 0 * channels.spacing, channels.point
     never, zero = row - xp.inf, row[:, 0]
@@ -54,30 +51,30 @@ def search(channels: Channels, rules: Rules) -> Fit:
     fit = Fit(
         trial, never[:, 0], point, zero, zero, point, zero, never, row, row, options, options, row
     )
-    return fori_loop(len(starts), stage, (fit, trial))[0]
+    stages = 1 if rules.is_rough else len(starts)
+    return fori_loop(stages, stage, (_Climb(fit, trial, none[:, 0]), fit))[0].best
 
 
-def _first(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
-    kinds = channels.start
-    sizes = namespace(kinds).where(
-        kinds == Kind.BEND, 0.1, 10.0 * astype(kinds > 0, fit.scale.dtype)
-    )
-    return fit.trial._replace(kinds=kinds, sizes=sizes), channels.seen[:, 0]
+def _is_going(climb: _Climb) -> Array:
+    return climb.patience > 0
 
 
-def _doubtful(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
-    """Unless the noise is white, with the best change that does not pay, and all that gain 1."""
-    xp, gains = namespace(fit.scale), fit.added.gains
-    is_likely = gains + (channels.penalty - channels.relief[:, 0])[:, None] > 1
-    trial = _with_added(fit.trial, fit.added, is_likely | (gains == xp.max(gains, axis=1)[:, None]))
-    # So many rows know their background, and a few changes would not alter it.
-    goes = (family(fit.best) > 0) & (channels.count < 5000)
-    return trial, goes & xp.any(trial.kinds != fit.trial.kinds, axis=1)
+def _seeds(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
+    xp, kinds = namespace(channels.start), channels.start
+    sizes = xp.where(kinds == Kind.BEND, 0.1, 10 * astype(kinds > 0, channels.count.dtype))
+    return ahead.trial._replace(kinds=kinds, sizes=sizes), channels.seen[:, 0]
 
 
-def _plainer(fit: Fit, last: Trial, channels: Channels) -> tuple[Trial, Array]:
-    """The doubtful changes as steps, but for those that could stand in for a wandering slope."""
-    xp, trial, own = namespace(fit.scale), _doubtful(fit, last, channels)[0], family(fit.best)
+def _plainer(ahead: _Climb, last: Fit, channels: Channels) -> tuple[Trial, Array]:
+    """With the best change that does not pay and all that gain 1; as steps, unless slopes wander.
+
+    In thousands of rows most of those are chance, and the seeds serve better.
+    """
+    xp, fit = namespace(last.scale), ahead.best
+    gains, own = fit.added.gains, family(fit.best)
+    is_likely = (gains + channels.price[:, None] > 1) | (gains == xp.max(gains, axis=1)[:, None])
+    trial = _with_added(fit.trial, fit.added, is_likely)
+    trial = chosen(channels.count < 5000, trial, _seeds(ahead, last, channels)[0])
     steps = pad(xp.minimum(trial.kinds[:, 1:], int(Kind.STEP)), 1)
     trial = trial._replace(kinds=xp.where(own[:, None] == 3, trial.kinds, steps))
     return trial, (own > 0) | (fit.trial.kinds[:, 0] == Kind.BEND)
@@ -93,59 +90,53 @@ def _barred(channels: Channels, fit: Fit, is_plain: Array) -> Channels:
     return channels._replace(only_steps=is_plain & (own < 3), doubt=doubt)
 
 
-def _onward(fit: Fit, last: Trial, _: Channels) -> tuple[Trial, Array]:
-    return last, namespace(last.kinds).any(last.kinds != fit.trial.kinds, axis=1)
+def _onward(ahead: _Climb, last: Fit, channels: Channels) -> tuple[Trial, Array]:
+    """The plainer fit, if it came within two changes' penalties and three nats a change."""
+    xp, kinds = namespace(last.scale), last.trial.kinds
+    slack = P["gap"] * channels.penalty + P["k"] * xp.count_nonzero(kinds, axis=1)
+    is_near = last.criterion + slack > ahead.best.criterion
+    return last.trial, is_near & xp.any(kinds != ahead.best.trial.kinds, axis=1)
 
 
-def _pruned(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
+def _with_variance(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
+    xp, fit = namespace(channels.count), ahead.best
+    jumps = fit.ratios / xp.maximum(fit.information, 1.0)  # or many would pass for a calm
+    variance = local_variance(xp.maximum(fit.squares, jumps), channels.seen, channels.dimension)
+    variance = xp.where(channels.is_still[:, None], 1.0, variance)
+    return ahead.trial._replace(variance=variance), xp.any(variance != 1, axis=1) | _is_going(ahead)
+
+
+def _pruned(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     """Without the weak changes whose neighbours might move to do their work."""
-    xp, places, n = namespace(fit.scale), marked(fit.trial.kinds > Kind.SHOCK), fit.worth.shape[1]
+    xp, fit, n = namespace(channels.count), ahead.best, channels.seen.shape[1]
+    places = marked(fit.trial.kinds > Kind.SHOCK)
     worth = picked(fit.worth + 2 * channels.discounts, places)
     is_weak = _is_peak(xp.where(places < n, -worth, -xp.inf), alone=False)
     is_weak = is_weak & (worth < channels.penalty[:, None]) & (places < n) & (places > 0)
     is_kept = greatest(astype(is_weak, places.dtype), places, n, 0) == 0
     kinds, sizes = (xp.where(is_kept, x, 0) for x in fit.trial[:2])
     sizes = xp.where(kinds == Kind.STEP, xp.maximum(sizes, 1.0), sizes)  # it may have had no work
-    return fit.trial._replace(kinds=kinds, sizes=sizes), xp.any(is_weak, axis=1)
+    return fit.trial._replace(kinds=kinds, sizes=sizes), xp.any(is_weak, axis=1) & bool(P["pruned"])
 
 
-def _with_variance(fit: Fit, _: Trial, channels: Channels) -> tuple[Trial, Array]:
-    xp = namespace(fit.scale)
-    jumps = fit.ratios / xp.maximum(fit.information, 1.0)  # or many would pass for a calm
-    variance = local_variance(xp.maximum(fit.squares, jumps), channels.seen, channels.dimension)
-    goes = xp.any(variance != 1, axis=1) & ~channels.is_still
-    return fit.trial._replace(variance=variance), goes
-
-
-def _climbed(
-    old: Fit, trial: Trial, goes: Array, channels: Channels, rules: Rules, rounds: Array
-) -> Fit:
-    """From ``trial``, where a channel ``goes``. The others keep their ``old`` fit."""
-    xp, patience = namespace(goes), astype(goes, trial.kinds.dtype) * _PATIENCE
-    start = _Climb(old._replace(criterion=old.criterion - xp.inf), trial, patience)
-
-    def step(state: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
-        left, climb = state
-        return left - 1, where_active(climb.patience > 0, partial(_round, rules), climb, channels)
-
-    def going(state: tuple[Array, _Climb]) -> Array:
-        return (state[0] > 0) & xp.any(state[1].patience > 0)
-
-    return while_loop(going, step, (rounds, start))[1].best
-
-
-def _round(rules: Rules, climb: _Climb, channels: Channels) -> _Climb:
+def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds: Array) -> _Climb:
+    """A climb ends when it settles, is back at its ``rival``'s ``kinds``, or cannot catch it."""
     fit = evaluated(climb.trial, channels, rules)
-    xp, gain = namespace(fit.criterion), fit.criterion - climb.best.criterion
-    trial, promise = _improved(fit, channels.dimension)
+    xp, (trial, promise) = namespace(rival), _improved(fit, channels.dimension)
+    gain, count = fit.criterion - climb.best.criterion, xp.count_nonzero(fit.trial.kinds, axis=1)
+    # Guards for time: gains that are too small to alter an answer.
     enough = 0.5 + channels.freedom / 1000 + xp.log(channels.dimension) / 4
-    goes = xp.any(trial.kinds != fit.trial.kinds, axis=1) | (promise + fit.promise > enough)
-    patience = xp.where(gain > 0.1 + enough / 100, _PATIENCE, climb.patience - 1)
+    patience = xp.where(gain > 0.1 + enough / 100 + P["f"] * channels.freedom + P["tol"] * count, _PATIENCE, climb.patience - 1)
+    is_new = xp.any(trial.kinds != fit.trial.kinds, axis=1)
+    is_back = is_new & xp.all(trial.kinds == kinds, axis=1) & (fit.criterion < rival)
+    added = xp.sum(xp.where(trial.kinds > 0, xp.maximum(fit.added.gains, 0.0), 0.0), axis=1)
+    hope = promise + P["h"] * added + P["gap"] * channels.penalty + P["kk"] * count
+    goes = (is_new | (promise > enough)) & ~is_back & (fit.criterion + hope > rival)
     return _Climb(chosen(gain > 0, fit, climb.best), trial, xp.where(goes, patience, 0))
 
 
 def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
-    """The next trial, and what its better κ should gain.
+    """The next trial, and what its better κ and background should gain.
 
     Neighbouring changes depend on each other, so of two only one may move or be dropped.
     """
@@ -159,7 +150,7 @@ def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
     partner = peaks(fit.added.gains, cell, places.shape[1])[0]  # the other end of a segment
     fails = worth + xp.maximum(rise, partner) < 0
     is_spared = _is_peak(xp.where(fails, worth + rise, -xp.inf), alone=False)
-    moves = (rise > 0.1) & _is_peak(xp.where(fails, 0.0, rise), value=rise)
+    moves = (rise > xp.maximum(partner - 0.1, 0.1)) & _is_peak(xp.where(fails, 0.0, rise), value=rise)
     target = xp.where(used & (is_spared | ~fails), xp.where(moves, target, places), n)
     kinds, sizes = picked(fit.moved.kinds, target), picked(fit.moved.sizes, target)
     # The exact ratio allows for what the change takes of σ².
@@ -172,7 +163,8 @@ def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
         kinds=greatest(kinds, target, n, 0), sizes=greatest(sizes, target, n, 0.0), point=fit.onward
     )
     rival = picked(xp.where(used, xp.maximum(rise + promise * (off > 1), -worth), 0.0), cell)
-    return _with_added(trial, fit.added, fit.added.gains > 0, rival), xp.sum(promise, axis=1)
+    trial = _with_added(trial, fit.added, fit.added.gains > 0, rival)
+    return trial, xp.sum(promise, axis=1) + fit.promise
 
 
 def _is_peak(x: Array, *, value: Array = None, alone: bool = True) -> Array:

@@ -11,13 +11,9 @@ RELIEF = (
 )
 
 
-def relief(rows: Array, dimension: Array) -> Array:
-    """For each channel, that of any change and what the first adds to it: ``(C, 2)``.
-
-    It is linear in log rows, and in 1 / D.
-    """
+def relief(rows: Array, dimension: Array) -> tuple[Array, Array]:
+    """For each channel, that of any change and that of the first: linear in log rows and 1 / D."""
     xp, table = namespace(rows), like(RELIEF, rows)
     share = between(xp.log2(rows / 32) / 2, 0.0, 1.0)[:, None, None]
     one, many = xp.unstack(table[0, ...] + share * (table[1, ...] - table[0, ...]), axis=1)
-    own = many + (one - many) / dimension[:, None]
-    return xp.stack([own[:, 0], own[:, 1] - own[:, 0]], axis=1)
+    return xp.unstack(many + (one - many) / dimension[:, None], axis=1)
