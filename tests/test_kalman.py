@@ -72,7 +72,11 @@ def covariance(model, c, g, without=None):
     lags, time = rows[:, None] - rows, variance * np.maximum(spacing, 1)
     arma = np.where(lags > 0, (ar + ma) * ar ** abs(lags - 1), lags == 0)
     past = ar**rows * (ar + ma) * np.sqrt(h * variance[0] / (1 - ar**2))
-    parts = [(arma, h * variance / precision), (X[Kind.STEP], walk * time), (X[Kind.BEND], bend * time)]
+    parts = [
+        (arma, h * variance / precision),
+        (X[Kind.STEP], walk * time),
+        (X[Kind.BEND], bend * time),
+    ]
     parts += [(X[kinds, :, rows].T, sizes * (rows != without))]
     return scores.VAGUE + np.outer(past, past) + sum(A * weights @ A.T for A, weights in parts)
 

@@ -111,5 +111,3 @@ def in_blocks(function: Callable[..., S], size: int, *args: Tree) -> S:
         return function(*args)
     blocks = (tree_map(itemgetter(slice(c, c + most)), args) for c in range(0, len(first), most))
     return tree_map(lambda *parts: np.concat(parts), *(function(*block) for block in blocks))
-
-

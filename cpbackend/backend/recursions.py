@@ -45,12 +45,13 @@ def linear_recursion(
         state = _after(state, system(row))
         return state, keep(*state, row)
 
-    rows, first = ordered(rows), system(_at(rows, 0))
+    first = system(_at(rows, 0))
     state = tree_map(xp.zeros_like, first[1:])
     if runner.compiles:
-        return ordered(scan(step, state, rows)[1])
+        return scan(step, state, rows, reverse=backwards)[1]
     # A step holds about sixteen copies of its maps.
-    kept, length = [], max(runner.block_size // (16 * prod(first[0].shape)), 1)
+    rows, kept = ordered(rows), []
+    length = max(runner.block_size // (16 * prod(first[0].shape)), 1)
     for start in range(0, n, length):
         block = _at(rows, slice(start, min(start + length, n)))
         states = _states(state, system(block))

@@ -2,7 +2,17 @@
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, between, cond, namespace, pad, prefix_sum, widen
+from cpbackend.backend import (
+    Array,
+    arange,
+    astype,
+    between,
+    cond,
+    namespace,
+    pad,
+    prefix_sum,
+    widen,
+)
 
 #: A guard for clean staircases: a series that is held has at least this many updates.
 UPDATES = 16
@@ -43,7 +53,9 @@ def packing(seen: Array) -> Packing:
 
 def at_rows(values: Array, rows: Array) -> Array:
     """Each column of ``values`` at its own ``rows``, which stop at the ends."""
-    return namespace(values).take_along_axis(values, between(rows, 0, values.shape[-2] - 1), axis=-2)
+    return namespace(values).take_along_axis(
+        values, between(rows, 0, values.shape[-2] - 1), axis=-2
+    )
 
 
 def running_sums(x: Array) -> Array:

@@ -86,7 +86,10 @@ def filter_step(state: State, values: Array, row: Row) -> tuple[State, Array, Ga
     """The state after one row of ``values``, ``(m, ...)``; their innovations v; and the gain."""
     xp, shock = namespace(values), 0.0 if row.shock is None else row.shock
     a = _sheared(state.mean, row.spacing)
-    P = _sheared(_transposed(_sheared(state.covariance, row.spacing)), row.spacing) + row.disturbance
+    P = (
+        _sheared(_transposed(_sheared(state.covariance, row.spacing)), row.spacing)
+        + row.disturbance
+    )
     Pz = _observed(P)
     weight = xp.where(row.seen, 1 / (_observed(Pz) + row.noise + shock), 0.0)
     K = (row.rates * Pz + row.carry * row.noise) * weight

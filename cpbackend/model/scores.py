@@ -85,7 +85,15 @@ def scores_of(columns: Array, model: Model, points: Array, wanted: Array, terms:
         found = Scores(*own, Options(*added), Options(*moved), squares)
     else:  # every row is held, so blocks guard memory
         size = max(columns.shape[1] * (columns.shape[2] + 8) // 8, 1)
-        found = in_blocks(_scores, size, columns, model, points, wanted & (points[:, :1] < columns.shape[1]), terms)
+        found = in_blocks(
+            _scores,
+            size,
+            columns,
+            model,
+            points,
+            wanted & (points[:, :1] < columns.shape[1]),
+            terms,
+        )
     own = (namespace(x).where(wanted[..., None], x, 0.0) for x in found[:2])
     return Scores(*own, *found[2:])
 
@@ -120,7 +128,9 @@ def _scores(columns: Array, model: Model, points: Array, wanted: Array, terms: T
     pull = link * (size / xp.maximum(1 - size * s[channel, row, kind], 1e-12))[..., None]
     instead = q + pull[:, :, None] * q[channel, row, :, kind][..., None]
     own = xp.where(points[..., None, None] < n, own[channel, xp.minimum(points, n - 1)], 0.0)
-    squares, information = pad(xp.permute_dims(own, (3, 0, 2, 1)), 0, wanted.shape[1] - lanes, axis=2)
+    squares, information = pad(
+        xp.permute_dims(own, (3, 0, 2, 1)), 0, wanted.shape[1] - lanes, axis=2
+    )
     options = best(q, s, model.kinds == 0), best(instead, s + link * pull, nearest < n)
     return Scores(squares, information, *options, innovations)
 
@@ -166,14 +176,19 @@ def _filtered(columns: Array, model: Model, keep: Any) -> tuple[Any, Any, Array]
     is_gradual = xp.any(model.kinds > Kind.BEND)
     states = [0, 1, 2, 3, 4] if is_traced(is_gradual) or is_gradual else [0, 1, 4]
     every = xp.stack([*(0 * ar + rate for rate in (1, 1, *RATES)), ar])
-    loadings, rates = (_loadings(model).T[like(states, model.kinds)], every[like(states, model.kinds)])
+    loadings, rates = (
+        _loadings(model).T[like(states, model.kinds)],
+        every[like(states, model.kinds)],
+    )
     step, turn = (loadings[:, kind, None, None, None] for kind in (Kind.STEP, Kind.BEND))
     wandering = walk * outer(step, step) + bend * outer(turn, turn)
     carry = pad((ar + ma)[None], len(states) - 1, axis=0)
 
     def system(row: tuple[Array, ...]) -> kalman.Row:
         seen, spacing, noise, time, x, shock = row
-        return kalman.Row(seen, spacing, h * noise, wandering * time + outer(x, x), rates, carry, shock)
+        return kalman.Row(
+            seen, spacing, h * noise, wandering * time + outer(x, x), rates, carry, shock
+        )
 
     seen, spacing, precision, variance, kinds, sizes = (x[:, None] for x in model[1:])
     changes = loadings[:, kinds] * xp.sqrt(sizes), xp.where(kinds == Kind.SHOCK, sizes, 0.0)

@@ -300,7 +300,9 @@ def _stretch(P: Matrix, gradual: float, arguments: Any) -> tuple[Matrix, Pack, P
 
     ``shock`` is negative unless that change is one, and ``slot`` until the probes have started.
     """
-    first, stop, shock, slot, rates, own, columns, spacing, precision, variance, work, record = arguments
+    first, stop, shock, slot, rates, own, columns, spacing, precision, variance, work, record = (
+        arguments
+    )
     n, m = columns.shape
     weighted, products = 5 * (_PROBES + m), _summary_at(slot, m) + 5 * _PROBES
     total, product, none = spread(0.0), spread(1.0), _times(spread(0.0), own)

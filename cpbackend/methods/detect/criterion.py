@@ -72,7 +72,9 @@ def evaluated(trial: Trial, channels: Channels, rules: Rules) -> Fit:
     likely, first, squares, scales = (picked(x, order) for x in (logs, first, squares, scales))
     terms = _terms(scales[:, 0], channels, rules)
     penalties = picked(terms.penalties, xp.where(places == 0, kinds + len(Kind), kinds))
-    penalties = xp.where(places < n, penalties - picked(terms.discounts, places) * (places > 0), 0.0)
+    penalties = xp.where(
+        places < n, penalties - picked(terms.discounts, places) * (places > 0), 0.0
+    )
 
     model = model._replace(background=Background(*(picked(x, order) for x in background)))
     is_likely = likely > likely[:, :1] - _HOPELESS

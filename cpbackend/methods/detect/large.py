@@ -74,13 +74,18 @@ def in_stretches(
     """The events in the stretches' ``values``, and their gains, at the rows of the panel."""
     xp, n, count = namespace(seen), seen.shape[1], values.shape[0]
     starts = like([*range(0, n - STRETCH, STRETCH // 2), n - STRETCH], arange(0, 0, seen))[:, None]
-    rows, factors = starts + arange(0, STRETCH, starts), factors_of(values, sources + 0 * values[:, 0, 0], n)
+    rows, factors = (
+        starts + arange(0, STRETCH, starts),
+        factors_of(values, sources + 0 * values[:, 0, 0], n),
+    )
     own = setting._replace(ticks=setting.ticks[:STRETCH], weights=setting.weights[rows], lost=0)
     # So few rows know their factors and their variance badly (``bench.study_long_wide``). A
     # dimension short of the series' number is a sign of factors that were not found, and unless
     # the panel is plain a stretch pays for its choice twice.
     dimension = xp.maximum(factors.dimension**2 / sources, 1.0)
-    channels = channels_of(factors.bulk, seen[0, rows], dimension, 2.0 * count ** (2 - is_plain), own)
+    channels = channels_of(
+        factors.bulk, seen[0, rows], dimension, 2.0 * count ** (2 - is_plain), own
+    )
     if not is_plain:
         channels = channels._replace(price=channels.penalty, relief=0 * channels.relief)
     # A background that the whole panel does not show would only stand in for a brief change.

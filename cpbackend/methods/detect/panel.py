@@ -77,7 +77,9 @@ def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Ve
         parts.append(coarse)
         if not bulk.factors.drifts:  # a stretch is too short to tell a drift from steps
             is_plain = bool(bulk.is_flat & (whole.unevenness == 1) & (bulk.background() == 0))
-            fine, gains = large.in_stretches(reduced.stretches[0], *own, bulk.doubt, is_plain, setting)
+            fine, gains = large.in_stretches(
+                reduced.stretches[0], *own, bulk.doubt, is_plain, setting
+            )
             parts, support = [*parts, fine], support + gains
     events = merged(parts, count, n, setting.rules.min_size)
     events = placed_by(support, events, setting.rules.min_size)

@@ -9,7 +9,16 @@ from functools import partial
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, fori_loop, like, namespace, pad
-from cpbackend.backend.ragged import cells, chosen, greatest, marked, peaks, picked, switch, while_any
+from cpbackend.backend.ragged import (
+    cells,
+    chosen,
+    greatest,
+    marked,
+    peaks,
+    picked,
+    switch,
+    while_any,
+)
 from cpbackend.methods.detect.channels import Channels, Rules
 from cpbackend.methods.detect.criterion import Fit, Trial, evaluated
 from cpbackend.model.background import Kind, family
@@ -18,7 +27,6 @@ from cpbackend.model.tails import local_variance
 
 #: Guards against cycles: a climb ends after so many rounds, or so many without a gain.
 _ROUNDS, _PATIENCE = 40, 2
-P = dict(gap=2, k=3, kk=8, h=1.2, tol=.03, pruned=1, first=3, plain=4, on=3, f=0)
 
 
 class _Climb(NamedTuple):
@@ -32,7 +40,7 @@ def search(channels: Channels, rules: Rules) -> Fit:
     xp, is_live = namespace(channels.spacing), channels.seen[:, 0]
     # Each gives a trial, and which channels climb from it. `_plainer` is only a start for the next.
     starts = _seeds, _plainer, _onward, _with_variance, _pruned
-    rounds = like([P["first"], P["plain"], P["on"], _ROUNDS, _ROUNDS], channels.rows)
+    rounds = like([3, 4, 3, _ROUNDS, _ROUNDS], channels.rows)
 
     def stage(index: int, state: tuple[_Climb, Fit]) -> tuple[_Climb, Fit]:
         fit, (trial, goes) = state[0].best, switch(index, starts, *state, channels)
@@ -93,7 +101,7 @@ def _barred(channels: Channels, fit: Fit, is_plain: Array) -> Channels:
 def _onward(ahead: _Climb, last: Fit, channels: Channels) -> tuple[Trial, Array]:
     """The plainer fit, if it came within two changes' penalties and three nats a change."""
     xp, kinds = namespace(last.scale), last.trial.kinds
-    slack = P["gap"] * channels.penalty + P["k"] * xp.count_nonzero(kinds, axis=1)
+    slack = 2 * channels.penalty + 3 * xp.count_nonzero(kinds, axis=1)
     is_near = last.criterion + slack > ahead.best.criterion
     return last.trial, is_near & xp.any(kinds != ahead.best.trial.kinds, axis=1)
 
@@ -116,7 +124,7 @@ def _pruned(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     is_kept = greatest(astype(is_weak, places.dtype), places, n, 0) == 0
     kinds, sizes = (xp.where(is_kept, x, 0) for x in fit.trial[:2])
     sizes = xp.where(kinds == Kind.STEP, xp.maximum(sizes, 1.0), sizes)  # it may have had no work
-    return fit.trial._replace(kinds=kinds, sizes=sizes), xp.any(is_weak, axis=1) & bool(P["pruned"])
+    return fit.trial._replace(kinds=kinds, sizes=sizes), xp.any(is_weak, axis=1)
 
 
 def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds: Array) -> _Climb:
@@ -124,13 +132,13 @@ def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds:
     fit = evaluated(climb.trial, channels, rules)
     xp, (trial, promise) = namespace(rival), _improved(fit, channels.dimension)
     gain, count = fit.criterion - climb.best.criterion, xp.count_nonzero(fit.trial.kinds, axis=1)
-    # Guards for time: gains that are too small to alter an answer.
+    # Guards for time, which cost no power in ``bench.study_detect`` and ``study_backgrounds``.
     enough = 0.5 + channels.freedom / 1000 + xp.log(channels.dimension) / 4
-    patience = xp.where(gain > 0.1 + enough / 100 + P["f"] * channels.freedom + P["tol"] * count, _PATIENCE, climb.patience - 1)
+    patience = xp.where(gain > 0.1 + enough / 100 + count / 30, _PATIENCE, climb.patience - 1)
     is_new = xp.any(trial.kinds != fit.trial.kinds, axis=1)
     is_back = is_new & xp.all(trial.kinds == kinds, axis=1) & (fit.criterion < rival)
     added = xp.sum(xp.where(trial.kinds > 0, xp.maximum(fit.added.gains, 0.0), 0.0), axis=1)
-    hope = promise + P["h"] * added + P["gap"] * channels.penalty + P["kk"] * count
+    hope = promise + 1.2 * added + 2 * channels.penalty + 8 * count  # any change may be spurious
     goes = (is_new | (promise > enough)) & ~is_back & (fit.criterion + hope > rival)
     return _Climb(chosen(gain > 0, fit, climb.best), trial, xp.where(goes, patience, 0))
 
@@ -138,7 +146,8 @@ def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds:
 def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
     """The next trial, and what its better κ and background should gain.
 
-    Neighbouring changes depend on each other, so of two only one may move or be dropped.
+    Neighbouring changes depend on each other, so of two only one may move or be dropped. A change
+    stays where a new one beside it would do as well as moving it.
     """
     xp, trial, n = namespace(fit.worth), fit.trial, fit.worth.shape[1]
     places = marked(trial.kinds > 0)
@@ -150,7 +159,9 @@ def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
     partner = peaks(fit.added.gains, cell, places.shape[1])[0]  # the other end of a segment
     fails = worth + xp.maximum(rise, partner) < 0
     is_spared = _is_peak(xp.where(fails, worth + rise, -xp.inf), alone=False)
-    moves = (rise > xp.maximum(partner - 0.1, 0.1)) & _is_peak(xp.where(fails, 0.0, rise), value=rise)
+    moves = (rise > xp.maximum(partner - 0.1, 0.1)) & _is_peak(
+        xp.where(fails, 0.0, rise), value=rise
+    )
     target = xp.where(used & (is_spared | ~fails), xp.where(moves, target, places), n)
     kinds, sizes = picked(fit.moved.kinds, target), picked(fit.moved.sizes, target)
     # The exact ratio allows for what the change takes of σ².
