@@ -3,16 +3,13 @@
 import io
 import subprocess
 import sys
-import threading
 from typing import NamedTuple
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import cpbackend as cpb
 from cpbackend import backend as B
-from cpbackend.backend import threads
 from cpbackend.backend.choose import device_names
 
 
@@ -62,6 +59,22 @@ def test_a_missing_backend_says_what_to_install(monkeypatch, backend, extra):
 def test_there_is_no_silent_fall_back(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         cpb.asarray([1.0], **options)
+
+
+@pytest.mark.backends("jax32")
+def test_d8_jax_without_its_cpu_platform(xp, monkeypatch):
+    """Simulated: this is how JAX answers under ``JAX_PLATFORMS=cuda``."""
+    import jax
+
+    default = jax.local_devices()
+
+    def local_devices(backend=None):
+        if backend is not None:
+            raise RuntimeError(f"Unknown backend {backend}")
+        return default
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    assert cpb.asarray([1.0], backend="jax", device=0).device == default[0]
 
 
 @pytest.mark.backends("jax32")
@@ -194,6 +207,8 @@ def test_loops_and_branches(xp):
     last, seen = B.scan(lambda product, v: (product * v, {"before": product}), one, x)
     xp.assert_equal(last, 6)
     xp.assert_equal(seen["before"], [1, 1, 2])
+    _, seen = B.scan(lambda product, v: (product * v, product), one, x, reverse=True)
+    xp.assert_equal(seen, [6, 3, 1])
     xp.assert_equal(B.fori_loop(4, lambda i, total: total + i, one), 7)
     xp.assert_equal(B.cond(one > 2, lambda: x, lambda: -x), [-1, -2, -3])
     grid = np.arange(12.0).reshape(2, 3, 2)
@@ -209,17 +224,6 @@ def test_derivatives_can_be_stopped_or_replaced(xp):
         return doubled + B.stop_gradient(x**2)
 
     assert jax.value_and_grad(function)(xp.asarray(3.0)) == (15, 7)
-
-
-def test_threads_keep_the_order_and_restore_blas_after_a_failure(monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    runs = threads.map_runs(lambda run: (list(run), threads.thread_count()), range(7))
-    assert runs == [([0, 1], 1), ([2, 3], 1), ([4, 5, 6], 1)]
-    with threadpool_limits(2, "blas"):
-        before = threadpool_info(), threading.active_count()
-        with pytest.raises(ZeroDivisionError):
-            threads.map_runs(lambda run: 1 / run[0], range(7))
-        assert (threadpool_info(), threading.active_count()) == before
 
 
 @pytest.mark.parametrize(

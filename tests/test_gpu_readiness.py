@@ -47,6 +47,22 @@ def test_lowers_for_cuda_with_exact_products_and_no_callback(xp, name):
 
 
 @pytest.mark.backends("jax32")
+@pytest.mark.parametrize("wrapper", ["DataArray", "Dataset", "labelled DataArray"])
+def test_d3_products_are_exact_through_any_wrapper(xp, wrapper):
+    xarray = pytest.importorskip("xarray")
+
+    def covariance(Y):
+        array = xarray.DataArray(Y, dims=("time", "site"))
+        if wrapper == "Dataset":
+            return cpb.covariance(xarray.Dataset({"a": array[:, 0], "b": array[:, 1]}))
+        return cpb.covariance(array if wrapper == "DataArray" else cpb.LabelledPanel(array))
+
+    program = lowered_for_cuda(covariance, (5, 3))
+    assert PRODUCTS.search(program)
+    assert faults(program) == []
+
+
+@pytest.mark.backends("jax32")
 def test_the_faults_would_be_seen(xp):
     import jax
 

@@ -1,4 +1,4 @@
-"""JAX arrays whose panels are spread over four devices.
+"""JAX arrays whose series or problems are spread over four devices.
 
 The number of devices is fixed when JAX starts, so the checks run in a process of their own.
 """
@@ -6,12 +6,15 @@ The number of devices is fixed when JAX starts, so the checks run in a process o
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from math import prod
 
 import numpy as np
 import pytest
 
 import cpbackend as cpb
+from cpbackend.capabilities import SUPPORTED
+from tests.table import call_of, having
 
 jax = pytest.importorskip("jax")
 
@@ -64,8 +67,7 @@ def under_jit(name, kind):
     return np.asarray(program(Y)), largest_message(program)
 
 
-# On automatic axes the compiler could choose to gather; on explicit ones it cannot, so the
-# functions that are slow to compile are only traced there.
+# The library makes explicit axes automatic, so a few functions show that for all.
 @pytest.mark.parametrize(
     ("name", "kind"),
     [(name, "Auto") for name in ANSWERS if name != "detect"]
@@ -79,13 +81,127 @@ def test_under_jit_the_answer_is_the_same_and_no_panel_moves(elsewhere, name, ki
     assert message < N * D / 16
 
 
-def traced_shape(name):
-    return jax.eval_shape(ANSWERS[name], sharded(panel(), "Explicit")).shape
+LAYOUTS = ["series-Auto", "batch-Auto", "series-Explicit", "batch-Explicit", "shard_map-Explicit"]
+#: These take many seconds to compile.
+ITERATIVE = ("detect", "tv_denoise", "group_fused_lasso", "group_fused_lasso_path")
 
 
-@pytest.mark.parametrize("name", ["locate", "group_fused_lasso", "group_fused_lars", "detect"])
-def test_explicit_axes_pass_jaxs_checks(elsewhere, name):
-    assert elsewhere(traced_shape, name) == (N - 1,)
+def in_layout(name, layout, d, is_run):
+    """What ``name`` returns on a mesh, with any gradient, and what NumPy does for each problem."""
+    (split, kind), call, rng = layout.split("-"), call_of(name), np.random.default_rng(0)
+    inputs = np.stack([call.data(rng, N, d) for _ in range(2)])
+    expected = [np.stack(parts) for parts in zip(*map(call.answer, inputs), strict=True)]
+    direction = rng.normal(size=inputs.shape[1:])
+
+    def loss(x):
+        return (call.answer(x)[0] ** 2).sum()
+
+    def answer(x):
+        if "grad" not in SUPPORTED[name]:
+            return call.answer(x)
+        return *call.answer(x), (jax.grad(loss)(x) * direction).sum(
+            tuple(range(-direction.ndim, 0))
+        )
+
+    if "grad" in SUPPORTED[name]:
+        steps = [loss(x + 1e-5 * direction) - loss(x - 1e-5 * direction) for x in inputs]
+        expected.append(np.array(steps) / 2e-5)
+    if split == "series":
+        x = sharded(inputs[0], kind, (*[None] * (inputs.ndim - 2), "y"))
+        function, expected = answer, [each[0] for each in expected]
+    else:
+        x = sharded(inputs, kind, ("x",))
+        function = answer if "batch" in SUPPORTED[name] and name != "ls_tv" else jax.vmap(answer)
+    if split == "shard_map":  # nothing varies along the mesh's other axis, nor may it seem to
+        function = jax.shard_map(function, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    with jax.set_mesh(x.sharding.mesh):
+        if is_run:
+            return [np.asarray(each) for each in jax.jit(function)(x)], expected
+        return [each.shape for each in jax.eval_shape(function, x)], expected
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("name", having("jit", slow=["detect"]))
+def test_d5_d6_every_function_passes_the_checks_of_a_mesh(elsewhere, name, layout):
+    shapes, expected = elsewhere(in_layout, name, layout, 8, False)
+    assert shapes == [each.shape for each in expected]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "layout"),
+    [(name, x) for name in having("jit") for x in LAYOUTS[2:] if name not in ITERATIVE]
+    + [("tv_denoise", "shard_map-Explicit"), ("group_fused_lasso", "series-Explicit")],
+)
+def test_d5_d6_every_layout_gives_numpy_s_answer(elsewhere, name, layout):
+    for ours, theirs in zip(*elsewhere(in_layout, name, layout, 8, True), strict=True):
+        theirs = theirs.astype(float)
+        np.testing.assert_allclose(ours, theirs, atol=1e-4 * abs(theirs).max())
+
+
+def layouts_of_results():
+    Y = sharded(np.ones((2, N, 8)), "Explicit", ("x", None, "y"))
+
+    def results(Y):
+        labelled = cpb.functional.panel(cpb.LabelledPanel(Y.sum(0), times=range(N)), np.ones(8))
+        return cpb.panel_cusums(Y), cpb.cusum(Y), cpb.segment(Y, 1).fitted(Y), labelled.values
+
+    def by_mapping(Y):
+        return jax.vmap(lambda one: cpb.segment(one, 2).is_change)(Y)
+
+    with jax.set_mesh(Y.sharding.mesh):
+        found = [*jax.jit(results).trace(Y).jaxpr.out_avals, jax.eval_shape(by_mapping, Y)]
+    return [tuple(x.sharding.spec) for x in found]
+
+
+def test_results_are_split_as_the_data_are_on_explicit_axes(elsewhere):
+    whole = ("x", None, "y")
+    assert elsewhere(layouts_of_results) == [whole, ("x", None), whole, (None, "y"), ("x", None)]
+
+
+def summed_over_devices():
+    def locate(shard):
+        return cpb.segment(cpb.summarize(shard), 1).rss[None], jax.lax.psum(cpb.cusum(shard), "y")
+
+    Y = sharded(panel(), "Auto", (None, "y"))
+    specs = {"in_specs": Y.sharding.spec, "out_specs": (jax.P("y"), jax.P())}
+    return jax.device_get(jax.jit(jax.shard_map(locate, mesh=Y.sharding.mesh, **specs))(Y))
+
+
+def test_d6_in_shard_map_each_device_s_series_are_a_panel(elsewhere):
+    rss, total = elsewhere(summed_over_devices)
+    np.testing.assert_allclose(rss, [cpb.segment(half, 1).rss for half in np.hsplit(panel(), 2)])
+    np.testing.assert_allclose(total, cpb.cusum(panel()))
+
+
+def with_a_penalty_for_each_device():
+    def slopes(Y, lam):
+        return jax.grad(lambda Y, lam: cpb.tv_denoise(Y, lam[0]).var(), (0, 1))(Y, lam)
+
+    lam = sharded(np.ones(2), "Auto", ("x",))
+    specs = (jax.P(), jax.P("x"))
+    function = jax.shard_map(slopes, mesh=lam.sharding.mesh, in_specs=specs, out_specs=specs)
+    return [x.shape for x in jax.eval_shape(function, panel()[:, :40], lam)]
+
+
+def test_d6_only_the_penalty_differs_between_devices(elsewhere):
+    assert elsewhere(with_a_penalty_for_each_device) == [(N, 40), (2,)]
+
+
+def untraced(name, is_set):
+    host = call_of(name).data(np.random.default_rng(0), N, 8)
+    Y = sharded(host, "Explicit", (None, "y"))
+    with jax.set_mesh(Y.sharding.mesh) if is_set else nullcontext():
+        found = call_of(name).run(Y)
+        return found.labels, np.asarray(found.fitted(Y)), host
+
+
+@pytest.mark.parametrize(("name", "is_set"), [("detect_each", False), ("segment", True)])
+def test_an_explicit_mesh_outside_a_trace(elsewhere, name, is_set):
+    labels, fit, host = elsewhere(untraced, name, is_set)
+    expected = call_of(name).run(host)
+    assert labels == expected.labels
+    np.testing.assert_allclose(fit, expected.fitted(host))
 
 
 def scratch_bytes(kind):

@@ -48,6 +48,7 @@ from cpbackend.backend.control import (
     with_derivative,
 )
 from cpbackend.backend.engines.dispatch import engine, is_array, is_dask
+from cpbackend.backend.engines.torch_compile import uncompiled
 from cpbackend.backend.kernels import choice as kernel_choice
 from cpbackend.backend.progress import progress
 from cpbackend.backend.trees import record, replaced, static, tree_add, tree_leaves, tree_map
@@ -103,6 +104,7 @@ __all__ = [
     "tree_add",
     "tree_leaves",
     "tree_map",
+    "uncompiled",
     "unshared",
     "while_loop",
     "wide_float",

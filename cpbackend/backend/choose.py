@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -62,13 +62,19 @@ def device_names(backend: str) -> tuple[str, ...]:
     """The devices of a usable backend, as `asarray` takes them."""
     library = _library(backend)
     if backend == "jax":
-        devices = dict.fromkeys([*library.local_devices(), *library.local_devices(backend="cpu")])
-        return tuple(f"{device.platform}:{device.id}" for device in devices)
+        return tuple(f"{device.platform}:{device.id}" for device in _jax_devices(library))
     if backend == "cupy":
         return tuple(f"gpu:{index}" for index in range(library.cuda.runtime.getDeviceCount()))
     if backend == "torch":
         return (*(f"gpu:{index}" for index in range(library.cuda.device_count())), "cpu")
     return ("cpu",)
+
+
+def _jax_devices(jax: Any) -> list[Device]:
+    devices = list(jax.local_devices())
+    with suppress(RuntimeError):  # JAX_PLATFORMS may leave it out
+        devices += jax.local_devices(backend="cpu")
+    return list(dict.fromkeys(devices))
 
 
 def float64_enabled(backend: str, enabled: bool) -> AbstractContextManager[Any]:
@@ -168,7 +174,7 @@ def _find_device(backend: str, library: Any, device: Device) -> Device:
             f"The {backend} backend has no device {device!r}, only {', '.join(present)}.{remedy}"
         )
     if backend == "jax":
-        return next(d for d in library.local_devices(backend=platform) if d.id == index)
+        return _jax_devices(library)[present.index(f"{platform}:{index}")]
     if backend == "torch":
         return library.device(f"cuda:{index}" if platform == "gpu" else "cpu")
     return library.cuda.Device(index) if backend == "cupy" else None

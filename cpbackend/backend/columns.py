@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cpbackend.backend.engines.dispatch import engine, is_array
+from cpbackend.backend.kernels.choice import unless_numba_fails
 from cpbackend.backend.progress import next_pass, progress
 from cpbackend.backend.trees import tree_add
 from cpbackend.backend.types import Array, Kernel, Merge, Tree
@@ -176,6 +177,8 @@ class _Bound:
         return getattr(self.function, "copies", 1)
 
     def __call__(self, block: Array, *args: Tree) -> Any:
+        with unless_numba_fails():  # here too, since a Dask worker has a Numba of its own
+            return self.function(block, *args, **dict(self.options))
         return self.function(block, *args, **dict(self.options))
 
 

@@ -52,9 +52,11 @@ def fori_loop(count: int, step: Callable[[Any, S], S], state: S) -> S:
     return engine(state).fori_loop(count, step, state)
 
 
-def scan(step: Callable[[S, Tree], tuple[S, Tree]], state: S, xs: Tree) -> tuple[S, Tree]:
+def scan(
+    step: Callable[[S, Tree], tuple[S, Tree]], state: S, xs: Tree, *, reverse: bool = False
+) -> tuple[S, Tree]:
     """Fold ``step`` over the first, non-empty axis of ``xs``, and stack what it emits."""
-    return engine(xs).scan(step, state, xs)
+    return engine(xs).scan(step, state, xs, reverse)
 
 
 def each_problem(function: Callable[..., R], batch: tuple[int, ...], *args: Tree) -> R:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from cpbackend.backend.basics import arange, namespace, pad, zeros
-from cpbackend.backend.control import fori_loop
+from cpbackend.backend.control import fori_loop, scan
 from cpbackend.backend.engines.dispatch import engine
 from cpbackend.backend.types import Array
 
@@ -81,14 +81,13 @@ def _cyclic_reduction(links: Array, ground: Array, rhs: Array, *, inverse: bool)
 
 def _leaks(links: Array, ground: Array, *, reverse: bool = False) -> Array:
     """What eliminating all the rows before each row, or all after it, adds to its ground."""
-    from jax import lax
 
     def step(leak: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         link, total = row[0], row[1] + leak
         return link * (total / (link + total)), leak
 
     onward = pad(links, before=1) if reverse else pad(links, after=1)
-    return lax.scan(step, zeros((), ground), (onward, ground), reverse=reverse)[1]
+    return scan(step, zeros((), ground), (onward, ground), reverse=reverse)[1]
 
 
 def _inverse_diagonal_by_scans(links: Array, ground: Array, _: Array) -> Array:
@@ -96,13 +95,11 @@ def _inverse_diagonal_by_scans(links: Array, ground: Array, _: Array) -> Array:
 
 
 def _solve_by_scans(links: Array, ground: Array, rhs: Array) -> Array:
-    from jax import lax
-
     def substitute(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         value = row[1] + row[0] * last
         return value, value
 
     pivots = ground + _leaks(links, ground) + pad(links, after=1)
     shares, start = links / pivots[:-1], zeros(rhs.shape[1], rhs)
-    down = lax.scan(substitute, start, (pad(shares, before=1), rhs))[1] / pivots[:, None]
-    return lax.scan(substitute, start, (pad(shares, after=1), down), reverse=True)[1]
+    down = scan(substitute, start, (pad(shares, before=1), rhs))[1] / pivots[:, None]
+    return scan(substitute, start, (pad(shares, after=1), down), reverse=True)[1]

@@ -11,11 +11,11 @@ _DATA: ContextVar[Array] = ContextVar("data", default=None)
 
 
 @contextmanager
-def working_beside(x: Array) -> Iterator[None]:
+def working_beside(x: Array, *others: Array) -> Iterator[None]:
     """The context in which to compute on ``x``. What is no array stands for the host."""
     token = _DATA.set(x)
     try:
-        with engine(x).scope(x):
+        with engine(x).scope(x, *others):
             yield
     finally:
         _DATA.reset(token)

@@ -9,6 +9,7 @@ import cpbackend as cpb
 from bench.calls import CALLS, steps
 from cpbackend.backend import to_numpy
 from cpbackend.capabilities import SUPPORTED
+from tests.table import call_of, having
 
 pytestmark = pytest.mark.backends("jax64", "torch")
 
@@ -171,3 +172,39 @@ def test_a_fit_may_be_written_to_but_its_data_may_not(xp, rng):
     data += 1
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         fit.sum().backward()
+
+
+def assert_same_when_compiled(xp, function, x):
+    """A whole training step is compiled, so Dynamo meets the rules of the backward pass too."""
+
+    def step(x):
+        function(2 * x).square().sum().backward()
+
+    plain, compiled = (xp.asarray(x).requires_grad_() for _ in range(2))
+    step(plain)
+    torch.compiler.reset()
+    torch.compile(step, backend="aot_eager")(compiled)
+    xp.assert_close(compiled.grad, to_numpy(plain.grad))
+
+
+#: Dynamo reads the gradient of each tensor that crosses a break in its graph.
+compiling = pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
+
+
+@compiling
+@pytest.mark.backends("torch")
+@pytest.mark.parametrize("name", sorted({*having("grad"), *DIFFERENTIABLE}))
+def test_d7_every_gradient_under_torch_compile(xp, rng, name):
+    call, fields = call_of(name), DIFFERENTIABLE.get(name)
+    function = (lambda x: getattr(call.run(x), fields[0])) if fields else call.run
+    assert_same_when_compiled(xp, function, call.data(rng, 30, 8))
+
+
+@compiling
+@pytest.mark.backends("torch")
+def test_d7_labelled_data_and_a_fit_under_torch_compile(xp, rng):
+    def fit(Y):
+        labelled = cpb.LabelledPanel(Y)
+        return cpb.tv_denoise(labelled, 9.0) + cpb.locate(labelled).fitted(labelled)
+
+    assert_same_when_compiled(xp, fit, steps(rng, 30, 8))

@@ -1,6 +1,8 @@
 """CuPy and PyTorch as a user meets them."""
 
 import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from operator import attrgetter
 
 import cupy
@@ -13,6 +15,8 @@ from bench.calls import CALLS, steps
 from cpbackend.backend import to_numpy
 from cpbackend.cli import main
 from tests.backends import DEVICES
+from tests.settings import unchanged_settings
+from tests.table import call_of, having
 from tests.test_capabilities import assert_same, problems
 
 pytestmark = pytest.mark.backends(*DEVICES)
@@ -57,6 +61,25 @@ def test_a_result_s_methods_work_on_a_second_gpu(xp, Y, tmp_path):
     np.testing.assert_allclose(found.segments(there).level, expected.segments(counts).level)
     assert found.to_frame().changepoint.tolist() == expected.changepoints.tolist()
     assert found.plot(there).axes
+
+
+@pytest.mark.skipif(cupy.cuda.runtime.getDeviceCount() < 2, reason="there is one GPU")
+@pytest.mark.parametrize("wrapper", ["xarray", "dask", "dask in xarray"])
+@pytest.mark.backends("cupy")
+def test_d3_the_device_follows_the_data_through_any_wrapper(xp, Y, wrapper):
+    """Simulated, where the GPUs are emulated."""
+    import dask.array
+    import xarray
+
+    with cupy.cuda.Device(1):
+        data = cupy.asarray(Y)
+        if "dask" in wrapper:
+            data = dask.array.from_array(data, chunks=(30, 50), asarray=False, name=False)
+    if "xarray" in wrapper:
+        data = xarray.DataArray(data, dims=("time", "site"))
+    statistic = cpb.locate(data).statistic
+    assert (statistic.device.id, cupy.cuda.Device().id) == (1, 0)
+    np.testing.assert_allclose(statistic.get(), cpb.locate(Y).statistic)
 
 
 @pytest.mark.parametrize("cost", ["mean", "trend", "normal", "poisson", "rbf"])
@@ -176,3 +199,55 @@ def test_a_training_script_s_precision_does_not_reach_the_products(xp, Y):
         assert products.fp32_precision == "bf16"
     finally:
         products.fp32_precision = before
+
+
+@pytest.fixture
+def tf32():
+    torch.backends.fp32_precision = "tf32"
+    yield
+    torch.backends.fp32_precision = "none"
+
+
+@pytest.mark.parametrize("name", having())
+def test_no_function_changes_a_setting(xp, tf32, rng, name):
+    call = call_of(name)
+    x = xp.asarray(call.data(rng, 30, 8))
+    with unchanged_settings():
+        call.run(x)
+
+
+@pytest.mark.backends("torch")
+@pytest.mark.parametrize("own", ["none", "tf32"])
+def test_d2_a_precision_that_was_inherited_still_is(xp, tf32, monkeypatch, Y, own):
+    products = torch.backends.cuda.matmul
+    try:
+        products.fp32_precision = own
+        cpb.cusum(xp.asarray(Y))
+        torch.backends.fp32_precision = "ieee"
+        assert products.fp32_precision == ("ieee" if own == "none" else own)
+    finally:
+        products.fp32_precision = "none"
+
+
+@pytest.mark.backends("torch")
+def test_d2_the_first_call_to_end_leaves_the_second_its_precision(xp, tf32, Y):
+    began, may_end, seen = [threading.Event(), threading.Event()], threading.Event(), []
+
+    def call(k, wait):
+        def blocks():
+            yield Y  # which is read as the stream is made
+            began[k].set()
+            assert wait(30)
+            seen.append(torch.backends.cuda.matmul.fp32_precision)
+            yield Y
+
+        cpb.cusum(cpb.stream(blocks, backend="torch", device=xp.device))
+
+    with unchanged_settings(), ThreadPoolExecutor(2) as pool:
+        first = pool.submit(call, 0, began[1].wait)
+        assert began[0].wait(30)
+        second = pool.submit(call, 1, may_end.wait)
+        first.result()
+        may_end.set()
+        second.result()
+    assert seen == ["ieee", "ieee"]

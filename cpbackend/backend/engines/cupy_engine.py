@@ -29,7 +29,7 @@ class CupyEngine(Engine):
         # array-api-compat's take a 1 x 1 matrix product for each row, and wait for the device.
         super().__init__(SimpleNamespace(**vars(xp) | {"vecdot": vecdot, "sign": sign}))
 
-    def scope(self, x: Array) -> AbstractContextManager[Any]:
+    def scope(self, x: Array, *others: Array) -> AbstractContextManager[Any]:
         # CuPy allocates and launches on the current device, whatever `device=` says.
         return self.xp.cuda.Device(x.device.id)
 

@@ -1,9 +1,9 @@
 """JAX: `lax` loops, so that everything traces, and blocks planned for each platform."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from functools import cache, partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cpbackend.backend.engines.jax_meshes import axes_of, on_automatic_axes, varying, varying_as
 from cpbackend.backend.engines.jax_settings import own_settings
 from cpbackend.backend.engines.jax_sums import norms_by_rows, prefix_sum_by_rows, suits_rows
 from cpbackend.backend.engines.jax_sweep import CPU_BLOCK_SIZE, may_be_spread, sweep
@@ -27,8 +28,12 @@ RECORD_LISTENERS.append(register)
 class JaxEngine(Engine):
     compiles = compiles_shapes = True
 
-    def scope(self, x: Array) -> AbstractContextManager[Any]:
-        return own_settings()
+    on_automatic_axes = staticmethod(on_automatic_axes)
+
+    @contextmanager
+    def scope(self, x: Array, *others: Array) -> Iterator[None]:
+        with own_settings(), varying_as((x, others)):
+            yield
 
     def device(self, x: Array) -> Device:
         # New arrays stay uncommitted, and so follow the data to its device or its shards.
@@ -54,7 +59,9 @@ class JaxEngine(Engine):
         return np.asarray(x)
 
     def put(self, host: np.ndarray, beside: Array) -> Array:
-        return jax.device_put(host, beside.sharding)
+        where = beside.sharding
+        is_spread = isinstance(where, jax.NamedSharding)
+        return jax.device_put(host, where.update(spec=jax.P()) if is_spread else where)
 
     def unshared(self, x: Array) -> Array:
         return x
@@ -92,7 +99,10 @@ class JaxEngine(Engine):
     def sweep(
         self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
     ) -> tuple[Tree, Tree]:
-        return sweep(kernel, Y, tuple(args), merge)
+        # The methods of a result come here by way of no public function.
+        run = partial(sweep, kernel, merge)
+        with varying_as((Y, args)):
+            return (on_automatic_axes(run, Y, jax.tree.map) or run)(Y, tuple(args))
 
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return _jit(function)
@@ -100,7 +110,9 @@ class JaxEngine(Engine):
     def cond(self, test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
         if not self.is_traced(test):  # which spares compiling both
             return super().cond(test, if_true, if_false)
-        return lax.cond(test, if_true, if_false)
+        if axes_of(test):  # JAX cannot `vmap` such a choice if a branch uses any constant array
+            return self._select(test, if_true(), if_false())
+        return lax.cond(test, lambda: varying(if_true()), lambda: varying(if_false()))
 
     def while_loop(
         self,
@@ -109,15 +121,15 @@ class JaxEngine(Engine):
         state: Tree,
         check_every: int,
     ) -> Tree:
-        return lax.while_loop(going, step, state)
+        return lax.while_loop(going, lambda s: varying(step(s)), varying(state))
 
     def fori_loop(self, count: int, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
-        return lax.fori_loop(0, count, step, state)
+        return lax.fori_loop(0, count, lambda i, s: varying(step(i, s)), varying(state))
 
     def scan(
-        self, step: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, xs: Tree
+        self, step: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, xs: Tree, reverse: bool
     ) -> tuple[Tree, Tree]:
-        return lax.scan(step, state, xs)
+        return lax.scan(lambda s, x: varying(step(s, x)), varying(state), xs, reverse=reverse)
 
     def map_first_axis(self, function: Callable[[Tree], Tree], xs: Tree) -> Tree:
         return jax.vmap(function)(xs)
@@ -133,14 +145,14 @@ class JaxEngine(Engine):
             return value
 
         @attached.defjvp
-        @own_settings()
+        @_scoped
         def _(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
             slope = jax.jvp(function, primals[1], tangents[1])[1]
             return attached(*primals), jax.tree.map(
-                lambda s, x: s.astype(x.dtype), slope, primals[0]
+                lambda s, x: s.astype(x.dtype), varying(slope), primals[0]
             )
 
-        return attached(value, tuple(args))
+        return attached(varying(value), tuple(args))
 
     def custom_gradient(
         self,
@@ -148,17 +160,28 @@ class JaxEngine(Engine):
         backward: Callable[[Tree, Tree], tuple[Tree, ...]],
         args: Sequence[Tree],
     ) -> Tree:
-        @own_settings()
+        @_scoped
         def forward_rule(*inputs: Tree) -> tuple[Tree, Tree]:
             return forward(*_final(inputs))
 
-        @own_settings()
+        @_scoped
         def backward_rule(saved: Tree, cotangent: Tree) -> tuple[Tree, ...]:
-            return backward(saved, _final(cotangent))
+            return varying(backward(saved, _final(cotangent)))
 
         function = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
         function.defvjp(forward_rule, backward_rule)
-        return function(*args)
+        return function(*varying(args))
+
+
+def _scoped(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """For what JAX traces by the types of its arguments alone, or after the call has returned."""
+
+    @wraps(function)
+    def call(*args: Tree, **options: Any) -> Tree:
+        with own_settings(), varying_as(args):
+            return function(*args, **options)
+
+    return call
 
 
 def _final(tree: Tree) -> Tree:
@@ -179,6 +202,5 @@ def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> None:
 @cache
 def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
     parameters = inspect.signature(function).parameters.values()
-    return jax.jit(
-        function, static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    )
+    static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return jax.jit(_scoped(function), static_argnames=static)

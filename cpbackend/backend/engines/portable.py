@@ -7,7 +7,7 @@ override only what their library does differently.
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import array_api_compat
 import numpy as np
@@ -21,6 +21,8 @@ FIRST_ORDER_ONLY = (
 )
 #: A block is not cut below this many values, which take a GPU about as long as their launch.
 _LEAST_BLOCK = 2**20
+#: Like `tree_map`, for trees whose arrays may be wrapped.
+MapArrays: TypeAlias = Callable[[Callable[[Array], Array], Tree], Tree]
 
 
 class Engine:
@@ -42,10 +44,16 @@ class Engine:
 
     # Devices
 
-    def scope(self, x: Array) -> AbstractContextManager[Any]:
-        """The context in which to compute on ``x``."""
+    def scope(self, x: Array, *others: Array) -> AbstractContextManager[Any]:
+        """The context in which to compute on ``x``, with ``others`` as further arguments."""
         # Non-finite input is diagnosed from the result, and must not warn on the way there.
         return np.errstate(all="ignore")
+
+    def on_automatic_axes(
+        self, function: Callable[..., Tree], arrays: Tree, map_arrays: MapArrays
+    ) -> Callable[..., Tree] | None:
+        """``function`` for arguments that hold ``arrays``, if those are on an explicit mesh."""
+        return None
 
     def device(self, x: Array) -> Device:
         return array_api_compat.device(x)
@@ -163,16 +171,16 @@ class Engine:
         return state
 
     def scan(
-        self, step: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, xs: Tree
+        self, step: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, xs: Tree, reverse: bool
     ) -> tuple[Tree, Tree]:
-        outputs = []
-        for index in range(tree_leaves(xs)[0].shape[0]):
+        outputs, way = [], -1 if reverse else 1
+        for index in range(tree_leaves(xs)[0].shape[0])[::way]:
             state, output = step(state, tree_map(lambda x, i=index: x[i, ...], xs))
             outputs.append(output)
-        return state, tree_map(lambda *leaves: self.xp.stack(leaves), *outputs)
+        return state, tree_map(lambda *leaves: self.xp.stack(leaves), *outputs[::way])
 
     def map_first_axis(self, function: Callable[[Tree], Tree], xs: Tree) -> Tree:
-        return self.scan(lambda _, x: (None, function(x)), None, xs)[1]
+        return self.scan(lambda _, x: (None, function(x)), None, xs, False)[1]
 
     def _select(self, test: Array, new: Tree, old: Tree) -> Tree:
         return tree_map(lambda a, b: self.xp.where(test, a, b), new, old)

@@ -1,8 +1,10 @@
 """PyTorch: the portable engine, under autograd."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from math import prod
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,18 +12,26 @@ import torch
 from torch.autograd import forward_ad
 
 from cpbackend.backend.engines.portable import FIRST_ORDER_ONLY, Engine
+from cpbackend.backend.engines.torch_compile import uncompiled
 from cpbackend.backend.trees import tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType, Tree
 
 #: On a CPU a block stays in the cache, but is wide enough for a fast matrix product.
 _CPU_BLOCK_SIZE, _CPU_MIN_WIDTH = 2**20, 512
+#: PyTorch's settings of precision. One that is unset reads as the one above it, which comes first.
+_PRECISIONS = [
+    ("generic", "all"),
+    *((backend, operation) for backend in ("cuda", "mkldnn") for operation in ("all", "matmul")),
+]
+#: They belong to the process, so the last call to end restores them.
+_exact = SimpleNamespace(lock=threading.Lock(), calls=0, undo=ExitStack())
 
 
 class TorchEngine(Engine):
     steps_are_costly = True
 
     @contextmanager
-    def scope(self, x: Array) -> Iterator[None]:
+    def scope(self, x: Array, *others: Array) -> Iterator[None]:
         if x.layout != torch.strided:
             raise TypeError("The data are a sparse tensor. Pass its to_dense().")
         if torch.func.debug_unwrap(x) is not x:
@@ -34,10 +44,7 @@ class TorchEngine(Engine):
             kind = x.device.type
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-            for products in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
-                if (precision := products.fp32_precision) not in ("none", "ieee"):
-                    stack.callback(setattr, products, "fp32_precision", precision)
-                    products.fp32_precision = "ieee"
+            stack.enter_context(_exact_products())
             yield
 
     def wide_float(self, x: Array) -> DType:
@@ -128,6 +135,25 @@ class TorchEngine(Engine):
         return _refilled(value, _Rule.apply(rule, outputs, kept, *inputs))
 
 
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    # The public attributes do not reach mkldnn's "all".
+    read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+    try:
+        with _exact.lock:
+            _exact.calls += 1
+            for setting in _PRECISIONS:
+                if (precision := read(*setting)) not in ("none", "ieee"):
+                    _exact.undo.callback(write, *setting, precision)
+                    write(*setting, "ieee")
+        yield
+    finally:
+        with _exact.lock:
+            _exact.calls -= 1
+            if not _exact.calls:
+                _exact.undo.close()
+
+
 class _Attached(torch.autograd.Function):
     """Ties ``outputs`` to ``inputs`` by a rule that autograd can itself differentiate."""
 
@@ -139,7 +165,7 @@ class _Attached(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
-        return None, None, *ctx.rule(ctx.saved_tensors, cotangents)
+        return None, None, *(uncompiled(ctx.rule) or ctx.rule)(ctx.saved_tensors, cotangents)
 
 
 class _Rule(torch.autograd.Function):
@@ -155,7 +181,7 @@ class _Rule(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
         saved = ctx.saved_tensors
         with torch.no_grad():
-            gradients = ctx.rule(saved[: ctx.count], cotangents)
+            gradients = (uncompiled(ctx.rule) or ctx.rule)(saved[: ctx.count], cotangents)
         if torch.is_grad_enabled():  # the caller may go on to differentiate these
             gradients = _Final.apply(gradients, *saved[ctx.count :], *cotangents)
         return None, None, None, *gradients

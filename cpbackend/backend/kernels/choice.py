@@ -1,7 +1,8 @@
 """Whether a kernel suits some work, and the kernel's module if so; else None.
 
 Loading Numba takes most of a second, so its kernels are offered only for work that repays it, and
-only on NumPy. ``CPBACKEND_FAST=0`` in the environment turns them all off.
+only on NumPy. ``CPBACKEND_FAST=0`` in the environment turns them all off, as does any failure of
+Numba itself.
 """
 
 import importlib
@@ -11,7 +12,12 @@ import os
 import sys
 import threading
 import time
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
 from math import inf, prod
 from types import ModuleType, SimpleNamespace
 
@@ -60,6 +66,8 @@ _WINS_UP_TO = {
 SLOW = 3.0
 #: When such a kernel was last wanted and absent; and a lock that the one who says so keeps.
 _advice = SimpleNamespace(missed=-inf, unsaid=threading.Lock())
+#: Kept by whoever first finds that Numba is installed but does not work.
+_failed = threading.Lock()
 #: The work that `for_smoother` has been asked about in this process.
 _smoother = SimpleNamespace(work=0)
 
@@ -142,7 +150,7 @@ def for_sbs(x: Array, sequences: int) -> ModuleType | None:
 
 def _offered(name: str, x: Array, repays: bool) -> ModuleType | None:
     usable = isinstance(x, np.ndarray) and os.environ.get("CPBACKEND_FAST") != "0"
-    if not (repays and usable):
+    if not (repays and usable) or _failed.locked():
         return None
     if (kernels := _load(name)) is None and x.shape[-1] <= _WINS_UP_TO.get(name, 0):
         _advice.missed = time.monotonic()
@@ -157,7 +165,7 @@ def advise_if_slow(function: str, started: float) -> None:
     """
     if _advice.missed < started or (seconds := time.monotonic() - started) < SLOW:
         return
-    if _advice.unsaid.acquire(blocking=False):
+    if not _failed.locked() and _advice.unsaid.acquire(blocking=False):
         with without_bar():
             logging.getLogger("cpbackend").warning(
                 f"cpbackend: {function} ran for {seconds:.0f} s, and would be several times faster "
@@ -169,7 +177,40 @@ def advise_if_slow(function: str, started: float) -> None:
 def _load(name: str) -> ModuleType | None:
     if importlib.util.find_spec("numba") is None:
         return None
-    return importlib.import_module(f"cpbackend.backend.kernels.{name}")
+    try:
+        if importlib.import_module("numba").config.DISABLE_JIT:
+            raise RuntimeError("NUMBA_DISABLE_JIT is set")
+        return importlib.import_module(f"cpbackend.backend.kernels.{name}")
+    except Exception as error:
+        _give_up(error)
+        return None
+
+
+@contextmanager
+def unless_numba_fails() -> Iterator[None]:
+    """Suppress a failure to compile or cache a kernel. A second try is then offered none."""
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        calls = pairwise(frame.f_globals.get("__name__", "") for frame, _ in frames)
+        # The caller's own code, which a stream or Dask runs, may use Numba too.
+        if not any(a.startswith(__package__) and b.startswith("numba.") for a, b in calls):
+            raise
+        _give_up(error)
+
+
+def _give_up(error: Exception) -> None:
+    if _failed.acquire(blocking=False):
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        with without_bar():
+            warnings.warn(
+                f"cpbackend cannot use Numba ({cause}), and runs its slower portable code. If the "
+                "cache is the cause, set NUMBA_CACHE_DIR to an empty folder that can be written. "
+                "CPBACKEND_FAST=0 hides this warning.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def for_cuda(name: str, x: Array) -> ModuleType | None:

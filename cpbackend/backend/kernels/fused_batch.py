@@ -4,14 +4,13 @@ The notation is that of `cpbackend.methods.lasso.fusion`. Nothing here guards ag
 problem either meets the optimality conditions or is given up, and left to the portable solver.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from cpbackend.backend.kernels.taut_string import frozen
-from cpbackend.backend.threads import map_runs
+from cpbackend.backend.threads import each_slice
 
 #: A Newton step is cubic in the working set, and past this size the portable solver is the faster.
 _MAX_POINTS = 128
@@ -48,12 +47,11 @@ def attempt(
         fits=np.empty((count, n if fits else 0, d)),
     )
 
-    def run(some: Sequence[int]) -> None:
-        part = slice(some[0], some[-1] + 1)
+    def run(part: slice) -> None:
         limit = min(max_iter, _MAX_ROUNDS)
         _attempt_each(frozen(Y[part]), frozen(radii[part]), tol, limit, *(x[part] for x in out))
 
-    map_runs(run, range(count))
+    each_slice(run, count)
     return out
 
 

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from cpbackend.backend.kernels.taut_string import frozen
-from cpbackend.backend.threads import map_runs
+from cpbackend.backend.threads import each_slice
 
 _kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 _strict = numba.njit(cache=True, error_model="numpy", fastmath=False)
@@ -34,12 +34,11 @@ def _in_threads(
 ) -> None:
     Y, given, *outputs = (x.reshape(prod(batch), *x.shape[len(batch) :]) for x in arrays)
 
-    def run(problems: Sequence[int]) -> None:
-        some = slice(problems[0], problems[-1] + 1)
+    def run(some: slice) -> None:
         inputs = frozen(Y[some]), np.array(given[some], order="C")
         kernel(*inputs, *(output[some] for output in outputs), *args)
 
-    map_runs(run, range(prod(batch)))
+    each_slice(run, prod(batch))
 
 
 @_kernel

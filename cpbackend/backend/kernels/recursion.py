@@ -1,6 +1,6 @@
 """What the kernels of exact segmentation share: their batches, and the way back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import prod
 from typing import Any
 
@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from cpbackend.backend.kernels.taut_string import frozen
-from cpbackend.backend.threads import map_runs
+from cpbackend.backend.threads import each_slice
 
 
 def each_run(
@@ -16,7 +16,7 @@ def each_run(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ``best`` and ``starts`` that ``fill(Y, penalty, best, starts, *more)`` writes.
 
-    It gets a run of problems on each thread, with that run's part of any array in ``more``. With a
+    It gets a run of problems at a time, with that run's part of any array in ``more``. With a
     count, the penalty is -1.
     """
     *batch, n, d = Y.shape
@@ -25,12 +25,11 @@ def each_run(
     penalties = np.broadcast_to(-1.0 if penalty is None else penalty, batch).reshape(total)
     best, starts = np.empty((total, levels, n)), np.empty((total, levels, n), np.intp)
 
-    def run(problems: Sequence[int]) -> None:
-        some = slice(problems[0], problems[-1] + 1)
+    def run(some: slice) -> None:
         own = (frozen(x[some]) if isinstance(x, np.ndarray) else x for x in more)
         fill(frozen(Y[some]), frozen(penalties[some]), best[some], starts[some], *own)
 
-    map_runs(run, range(total))
+    each_slice(run, total)
     return best.reshape(*batch, levels, n), starts.reshape(*batch, levels, n)
 
 

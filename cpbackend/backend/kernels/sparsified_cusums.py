@@ -1,12 +1,15 @@
 """The aggregated CUSUM of Sparsified Binary Segmentation, with no sequence ever stored."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from numba import njit, uintp
 
-from cpbackend.backend.threads import map_runs
+from cpbackend.backend.threads import map_runs, thread_count
 
+#: The most values in a call of the kernel, which Ctrl-C cannot stop.
+_PIECE = 2**27
 _AGGREGATES = ("threshold", "average", "max")
 _AVERAGE, _MAX = 1, 2
 #: Sequences that advance together. Their running sums and terms stay in the first-level cache.
@@ -42,14 +45,13 @@ def aggregated_cusums(
     arrays = [np.ascontiguousarray(x) for x in (circle, *terms, weight, skew)]
     mode = _AGGREGATES.index(aggregate)
 
-    def work(some: Sequence[int]) -> tuple[np.ndarray, np.ndarray, float]:
-        return _scan(runs[some[0] : some[-1] + 1], paired, mode, *arrays)
+    def work(some: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray, float]]:
+        return [_scan(piece, paired, mode, *arrays) for piece in some]
 
-    everything = range(len(runs))
-    large = len(rows) * runs[:, 2].sum() >= _THREADED
-    sparse, dense, bar = zip(
-        *(map_runs(work, everything) if large else [work(everything)]), strict=True
-    )
+    values = len(rows) * int(runs[:, 2].sum())
+    count = thread_count() * (1 + values // _PIECE) if values >= _THREADED else 1
+    pieces = np.array_split(runs, min(count, len(runs)))
+    sparse, dense, bar = zip(*chain(*map_runs(work, pieces)), strict=True)
     join = np.max if aggregate == "max" else np.sum
     return np.sum(sparse, axis=0), join(dense, axis=0), np.sum(bar, dtype=rows.dtype)
 
