@@ -111,11 +111,10 @@ def _map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
     def unwrapping(leaf: Any) -> Any:
         if isinstance(leaf, LabelledPanel):
             return replace(leaf, values=unwrapping(leaf.values))
-        if _is_xarray(leaf) and hasattr(leaf, "data_vars"):
-            return leaf.map(unwrapping, keep_attrs=True)
-        if _is_xarray(leaf):
-            return leaf.copy(deep=False, data=function(leaf.data))
-        return function(leaf)
+        if not _is_xarray(leaf):
+            return function(leaf)
+        held = {key: x.data for key, x in leaf.items()} if hasattr(leaf, "data_vars") else leaf.data
+        return leaf.copy(deep=False, data=tree_map(function, held))
 
     return tree_map(unwrapping, tree)
 

@@ -56,19 +56,20 @@ def run_example(function):
 def test_no_public_function_changes_a_setting(two_threads, monkeypatch, tmp_path, rng, name):
     """On return, on an error, on Dask's threads, and with two calls at once."""
     monkeypatch.chdir(tmp_path)
-    with unchanged_settings():
-        if name not in SUPPORTED:  # the example of `save` is that of `load` too
+    if name not in SUPPORTED:  # the example of `save` is that of `load` too
+        with unchanged_settings():
             run_example(attrgetter("save" if name == "load" else name)(cpb))
-            return
-        call = call_of(name)
-        x = call.data(rng, 30, 130)
-        call.run(x)
-        with suppress(ValueError):
-            call.run(x * np.nan)
-        if "dask" in SUPPORTED[name]:
-            call.run(pytest.importorskip("dask.array").from_array(x, chunks=(-1, 50)))
-        with ThreadPoolExecutor(2) as pool:
-            list(pool.map(call.run, [x, x]))
+        return
+    run, x = call_of(name).run, call_of(name).data(rng, 30, 130)
+    if "dask" in SUPPORTED[name]:
+        with unchanged_settings():
+            run(pytest.importorskip("dask.array").from_array(x, chunks=(-1, 10)))
+    with unchanged_settings(), ThreadPoolExecutor(2) as pool:
+        list(pool.map(run, [x, x]))
+    with unchanged_settings():
+        run(x)
+    with unchanged_settings(), suppress(ValueError):
+        run(x * np.nan)
 
 
 def test_d1_blas_gets_its_threads_back_whichever_call_ends_first(two_threads):
@@ -129,7 +130,7 @@ def test_d10_ctrl_c_stops_a_threaded_pass(two_threads, way):
     def run():
         if way == "blocks":
             return reduce_columns(lambda block: work(1), np.ones((50, 20 * 400)))
-        return threads.each_slice(lambda some: work(some.stop - some.start), 400)
+        return threads.each_slice(lambda some: work(len(some)), range(400))
 
     before, handler = pool_threads(), signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -144,7 +145,7 @@ def test_d10_ctrl_c_stops_a_threaded_pass(two_threads, way):
 @pytest.mark.parametrize("count", [0, 1, 2, 7, 1000])
 def test_slices_cover_a_batch_once(two_threads, count):
     covered = []
-    threads.each_slice(lambda some: covered.extend(range(count)[some]), count)
+    threads.each_slice(covered.extend, range(count))
     assert sorted(covered) == list(range(count))
 
 

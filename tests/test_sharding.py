@@ -159,6 +159,19 @@ def test_results_are_split_as_the_data_are_on_explicit_axes(elsewhere):
     assert elsewhere(layouts_of_results) == [whole, ("x", None), whole, (None, "y"), ("x", None)]
 
 
+def in_xarray():
+    import xarray
+
+    Y = sharded(panel()[:, :8], "Explicit", (None, "y"))
+    array = xarray.DataArray(Y, dims=("time", "site"))
+    return [np.asarray(cpb.cusum(data)) for data in (array, array.to_dataset(name="a"))]
+
+
+def test_an_explicit_mesh_inside_xarray(elsewhere):
+    pytest.importorskip("xarray")
+    np.testing.assert_allclose(elsewhere(in_xarray), [cpb.cusum(panel()[:, :8])] * 2)
+
+
 def summed_over_devices():
     def locate(shard):
         return cpb.segment(cpb.summarize(shard), 1).rss[None], jax.lax.psum(cpb.cusum(shard), "y")

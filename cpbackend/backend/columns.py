@@ -7,6 +7,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -144,25 +145,14 @@ def _sweep(
     # Only on the host is a block done when its kernel returns.
     if isinstance(Y, np.ndarray) and Y.size > _LONG_PASS and (description := next_pass()):
         with progress(description, Y.size, "") as advance:
-            return runner.sweep(_Counted(kernel, advance), Y, args, merge)
+            return runner.sweep(partial(_counted, kernel, advance), Y, args, merge)
     return runner.sweep(kernel, Y, args, merge)
 
 
-@dataclass(frozen=True)
-class _Counted:
-    """A kernel that tells how many values it has been through."""
-
-    kernel: Kernel
-    advance: Callable[[int], None]
-
-    @property
-    def copies(self) -> int:
-        return getattr(self.kernel, "copies", 1)
-
-    def __call__(self, block: Array, *args: Tree) -> Any:
-        outcome = self.kernel(block, *args)
-        self.advance(block.size)
-        return outcome
+def _counted(kernel: Kernel, advance: Callable[[int], None], block: Array, *args: Tree) -> Any:
+    outcome = kernel(block, *args)
+    advance(block.size)
+    return outcome
 
 
 @dataclass(frozen=True)

@@ -3,24 +3,15 @@
 from collections.abc import Callable
 from functools import wraps
 from math import prod
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from cpbackend.backend.basics import (
-    arange,
-    is_differentiated,
-    is_traced,
-    like,
-    namespace,
-    to_device,
-    to_numpy,
-    wide_float,
-)
+from cpbackend.backend.basics import is_differentiated, is_traced, to_device, to_numpy
 from cpbackend.backend.control import compiled
 from cpbackend.backend.engines.dispatch import engine
 from cpbackend.backend.trees import tree_leaves, tree_map
-from cpbackend.backend.types import Array, Tree
+from cpbackend.backend.types import Tree
 from cpbackend.backend.workplace import working_beside
 
 P = ParamSpec("P")
@@ -30,26 +21,24 @@ R = TypeVar("R")
 SMALL = 2**22
 
 
-def on_host_if_small(function: Callable[P, R]) -> Callable[P, R]:
+def on_host_if_small(function: Callable[..., R]) -> Callable[..., R]:
     """`compiled`, except that small arguments whose values are known are worked on by NumPy.
 
-    Thousands of small steps take JAX many seconds to compile, and a GPU a launch each. The
-    result goes back to the device, in its widest float and its default integer.
+    Thousands of small steps take JAX many seconds to compile, and a GPU a launch each.
     """
-    on_device = compiled(function)
+
+    def widely(*args: Tree, **options: Any) -> R:
+        wide = {"f": np.float64, "i": np.intp}
+        return function(
+            *tree_map(lambda x: x.astype(wide.get(x.dtype.kind, x.dtype)), args), **options
+        )
 
     @wraps(function)
-    def call(*args: P.args, **options: P.kwargs) -> R:
+    def call(*args: Tree, **options: Any) -> R:
         leaves = tree_leaves(args)
-        home = leaves[0]
         size = sum(prod(leaf.shape) for leaf in leaves)
-        if isinstance(home, np.ndarray | np.generic) or size > SMALL or is_traced(args):
-            return on_device(*args, **options)
-        copies = tree_map(_to_host, args)
-        with working_beside(None):
-            result = function(*copies, **options)
-        dtypes = {"f": wide_float(home), "i": arange(0, 0, home).dtype, "b": namespace(home).bool}
-        return tree_map(lambda x: like(np.asarray(x), home, dtypes[x.dtype.kind]), result)
+        stays = isinstance(leaves[0], np.ndarray | np.generic) or size > SMALL or is_traced(args)
+        return (compiled(function) if stays else via_host(widely))(*args, **options)
 
     return call
 
@@ -88,8 +77,3 @@ def via_host(function: Callable[P, R]) -> Callable[P, R]:
         return to_device(result, home)
 
     return call
-
-
-def _to_host(x: Array) -> np.ndarray:
-    host = to_numpy(x)
-    return host.astype({"f": np.float64, "i": np.intp}.get(host.dtype.kind, host.dtype))

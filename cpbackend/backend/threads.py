@@ -68,17 +68,17 @@ def map_runs(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
     return list(map_ahead(work, map(_Run, runs), count))
 
 
-def each_slice(work: Callable[[slice], None], count: int) -> None:
-    """Call a kernel on slices that cover ``range(count)``. It cannot be stopped within one."""
+def each_slice(work: Callable[..., None], *arrays: Any) -> None:
+    """Call a kernel, which cannot be stopped, on brief slices of the arrays' first axis."""
 
     def run(some: Sequence[int]) -> None:
         done, size = 0, 1
         while done < len(some):
             started, stop = time.monotonic(), min(done + size, len(some))
-            work(slice(some[done], some[stop - 1] + 1))
+            work(*(x[some[done] : some[stop - 1] + 1] for x in arrays))
             done, size = stop, size * (4 if time.monotonic() - started < _BRIEF else 1)
 
-    map_runs(run, range(count))
+    map_runs(run, range(len(arrays[0])))
 
 
 def map_ahead(work: Callable[[T], R], items: Iterable[T], threads: int) -> Generator[R, None, None]:

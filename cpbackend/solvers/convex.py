@@ -21,6 +21,7 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.backend.small import sequential
+from cpbackend.backend.tridiagonal import solve_tridiagonal
 
 
 class _Spline(NamedTuple):
@@ -122,11 +123,12 @@ def _best_heights(pieces: _Pieces, y: Array) -> Array:
 
     to_next = by_piece(pieces.along * y)
     squares = (length - 1) * (2 * length - 1) / (6 * length)
-    return _solve_tridiagonal(
-        1 + squares + _shifted(squares, 1),
-        (length * length - 1) / (6 * length),
-        by_piece(y) - to_next + _shifted(to_next, 1),
-    )
+    links = (length * length - 1) / (6 * length)
+    ground = 1 + (squares - links) + _shifted(squares - links, 1)
+    # With every other sign reversed, the matrix is a chain's Laplacian plus a diagonal.
+    signs = astype(1 - 2 * (arange(0, y.shape[0], y) % 2), y.dtype)
+    right = signs * (by_piece(y) - to_next + _shifted(to_next, 1))
+    return signs * solve_tridiagonal(links[:-1], ground, right[:, None])[:, 0]
 
 
 def _wanted_knots(pieces: _Pieces, residuals: Array) -> Array:
@@ -139,21 +141,6 @@ def _wanted_knots(pieces: _Pieces, residuals: Array) -> Array:
     return clear & (pull >= _shifted(pull, 1)) & (pull >= _shifted(pull, -1))
 
 
-def _solve_tridiagonal(diagonal: Array, upper: Array, right: Array) -> Array:
-    """Cyclic reduction, for a symmetric matrix with twice the diagonal that dominance needs.
-
-    Each round squares the size of the off-diagonal, so five take it below rounding.
-    """
-    for gap in (1, 2, 4, 8, 16):
-        if gap >= diagonal.shape[0]:
-            break
-        down, up = upper / diagonal, upper / _shifted(diagonal, -gap, fill=1)
-        right = right - _shifted(down * right, gap) - up * _shifted(right, -gap)
-        diagonal = diagonal - _shifted(down * upper, gap) - up * upper
-        upper = -up * _shifted(upper, -gap)
-    return right / diagonal
-
-
-def _shifted(x: Array, by: int, fill: float = 0) -> Array:
+def _shifted(x: Array, by: int) -> Array:
     """``x[i - by]``."""
-    return pad(x[:-by], by, value=fill) if by > 0 else pad(x[-by:], after=-by, value=fill)
+    return pad(x[:-by], by) if by > 0 else pad(x[-by:], after=-by)

@@ -1,9 +1,9 @@
 """JAX: `lax` loops, so that everything traces, and blocks planned for each platform."""
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache, partial, wraps
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -11,8 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cpbackend.backend.engines.jax_meshes import axes_of, on_automatic_axes, varying, varying_as
-from cpbackend.backend.engines.jax_settings import own_settings
+from cpbackend.backend.engines.jax_settings import (
+    axes_of,
+    on_automatic_axes,
+    own_settings,
+    scoped,
+    varying,
+)
 from cpbackend.backend.engines.jax_sums import norms_by_rows, prefix_sum_by_rows, suits_rows
 from cpbackend.backend.engines.jax_sweep import CPU_BLOCK_SIZE, may_be_spread, sweep
 from cpbackend.backend.engines.jax_trees import register
@@ -30,10 +35,8 @@ class JaxEngine(Engine):
 
     on_automatic_axes = staticmethod(on_automatic_axes)
 
-    @contextmanager
-    def scope(self, x: Array, *others: Array) -> Iterator[None]:
-        with own_settings(), varying_as((x, others)):
-            yield
+    def scope(self, x: Array, *others: Array) -> AbstractContextManager[Any]:
+        return own_settings((x, others))
 
     def device(self, x: Array) -> Device:
         # New arrays stay uncommitted, and so follow the data to its device or its shards.
@@ -93,16 +96,15 @@ class JaxEngine(Engine):
             return lax.platform_dependent(Y, cpu=norms_by_rows, default=in_blocks)
 
         # The transpose of a slice in a loop would write an array the size of Y for every row.
-        norms.defjvp(own_settings()(partial(jax.jvp, in_blocks)))
+        norms.defjvp(scoped(partial(jax.jvp, in_blocks)))
         return norms(Y)
 
     def sweep(
         self, kernel: Kernel, Y: Array, args: Sequence[Tree], merge: Merge
     ) -> tuple[Tree, Tree]:
         # The methods of a result come here by way of no public function.
-        run = partial(sweep, kernel, merge)
-        with varying_as((Y, args)):
-            return (on_automatic_axes(run, Y, jax.tree.map) or run)(Y, tuple(args))
+        run = scoped(partial(sweep, kernel, merge))
+        return (on_automatic_axes(run, Y, jax.tree.map) or run)(Y, tuple(args))
 
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return _jit(function)
@@ -145,7 +147,7 @@ class JaxEngine(Engine):
             return value
 
         @attached.defjvp
-        @_scoped
+        @scoped
         def _(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
             slope = jax.jvp(function, primals[1], tangents[1])[1]
             return attached(*primals), jax.tree.map(
@@ -160,28 +162,17 @@ class JaxEngine(Engine):
         backward: Callable[[Tree, Tree], tuple[Tree, ...]],
         args: Sequence[Tree],
     ) -> Tree:
-        @_scoped
+        @scoped
         def forward_rule(*inputs: Tree) -> tuple[Tree, Tree]:
             return forward(*_final(inputs))
 
-        @_scoped
+        @scoped
         def backward_rule(saved: Tree, cotangent: Tree) -> tuple[Tree, ...]:
             return varying(backward(saved, _final(cotangent)))
 
         function = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
         function.defvjp(forward_rule, backward_rule)
         return function(*varying(args))
-
-
-def _scoped(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """For what JAX traces by the types of its arguments alone, or after the call has returned."""
-
-    @wraps(function)
-    def call(*args: Tree, **options: Any) -> Tree:
-        with own_settings(), varying_as(args):
-            return function(*args, **options)
-
-    return call
 
 
 def _final(tree: Tree) -> Tree:
@@ -203,4 +194,4 @@ def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> None:
 def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
     parameters = inspect.signature(function).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    return jax.jit(_scoped(function), static_argnames=static)
+    return jax.jit(scoped(function), static_argnames=static)

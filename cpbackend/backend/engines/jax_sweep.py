@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cpbackend.backend.engines.jax_settings import own_settings
+from cpbackend.backend.engines.jax_settings import scoped
 from cpbackend.backend.engines.portable import Engine
 from cpbackend.backend.types import Array, Kernel, Merge, Tree
 
@@ -86,7 +86,7 @@ def _by_blocks(kernel: Kernel, merge: Merge, Y: Array, args: tuple[Tree, ...]) -
         )
 
     # The transpose of a slice in a loop would write an array the size of Y for every block.
-    in_blocks.defjvp(own_settings()(partial(jax.jvp, partial(_at_once, kernel))))
+    in_blocks.defjvp(scoped(partial(jax.jvp, partial(_at_once, kernel))))
     return in_blocks(Y, args)
 
 

@@ -102,7 +102,7 @@ class TorchEngine(Engine):
     ) -> Tree:
         layout = tree_map(lambda _: 0, args)
 
-        def rule(inputs: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+        def rule(_: Tree, inputs: Tree, cotangents: Tree) -> Sequence[Array]:
             goes_on = torch.is_grad_enabled()
             with torch.enable_grad(), self.scope(cotangents[0]):
                 own = [x.view_as(x) for x in inputs]  # one input may be a function of another
@@ -112,7 +112,7 @@ class TorchEngine(Engine):
                 found = iter(torch.autograd.grad(again, wanted, cotangents, **options))
             return [next(found) if x.requires_grad else None for x in own]
 
-        return _refilled(value, _Attached.apply(rule, tree_leaves(value), *tree_leaves(args)))
+        return _refilled(value, _Rule.apply(rule, tree_leaves(value), (), *tree_leaves(args)))
 
     def custom_gradient(
         self,
@@ -128,9 +128,11 @@ class TorchEngine(Engine):
         # The rule outlives the call, and must not keep the arrays that autograd would free.
         value, saved = tree_map(lambda _: 0, (value, saved))
 
-        def rule(kept: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-            with self.scope(cotangents[0]):
-                return tree_leaves(backward(_refilled(saved, kept), _refilled(value, cotangents)))
+        def rule(kept: Tree, inputs: Tree, cotangents: Tree) -> Sequence[Array]:
+            with torch.no_grad(), self.scope(cotangents[0]):
+                found = tree_leaves(backward(_refilled(saved, kept), _refilled(value, cotangents)))
+            # The caller may go on to differentiate these.
+            return _Final.apply(found, *inputs, *cotangents) if torch.is_grad_enabled() else found
 
         return _refilled(value, _Rule.apply(rule, outputs, kept, *inputs))
 
@@ -154,20 +156,6 @@ def _exact_products() -> Iterator[None]:
                 _exact.undo.close()
 
 
-class _Attached(torch.autograd.Function):
-    """Ties ``outputs`` to ``inputs`` by a rule that autograd can itself differentiate."""
-
-    @staticmethod
-    def forward(ctx: Any, rule: Any, outputs: Tree, *inputs: Array) -> tuple[Array, ...]:
-        ctx.rule = rule
-        ctx.save_for_backward(*inputs)
-        return tuple(x.detach() for x in outputs)
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
-        return None, None, *(uncompiled(ctx.rule) or ctx.rule)(ctx.saved_tensors, cotangents)
-
-
 class _Rule(torch.autograd.Function):
     """Ties ``outputs``, which are computed already, to ``inputs`` by a reverse-mode rule."""
 
@@ -179,12 +167,8 @@ class _Rule(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
-        saved = ctx.saved_tensors
-        with torch.no_grad():
-            gradients = (uncompiled(ctx.rule) or ctx.rule)(saved[: ctx.count], cotangents)
-        if torch.is_grad_enabled():  # the caller may go on to differentiate these
-            gradients = _Final.apply(gradients, *saved[ctx.count :], *cotangents)
-        return None, None, None, *gradients
+        saved, rule = ctx.saved_tensors, uncompiled(ctx.rule) or ctx.rule
+        return None, None, None, *rule(saved[: ctx.count], saved[ctx.count :], cotangents)
 
 
 class _Final(torch.autograd.Function):

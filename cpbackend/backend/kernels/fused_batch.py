@@ -47,11 +47,10 @@ def attempt(
         fits=np.empty((count, n if fits else 0, d)),
     )
 
-    def run(part: slice) -> None:
-        limit = min(max_iter, _MAX_ROUNDS)
-        _attempt_each(frozen(Y[part]), frozen(radii[part]), tol, limit, *(x[part] for x in out))
+    def run(Y: np.ndarray, radii: np.ndarray, *out: np.ndarray) -> None:
+        _attempt_each(frozen(Y), frozen(radii), tol, min(max_iter, _MAX_ROUNDS), *out)
 
-    each_slice(run, count)
+    each_slice(run, Y, radii, *out)
     return out
 
 

@@ -32,13 +32,10 @@ def pieces(Y: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _in_threads(
     kernel: Callable[..., None], batch: list[int], arrays: Sequence[np.ndarray], *args: float
 ) -> None:
-    Y, given, *outputs = (x.reshape(prod(batch), *x.shape[len(batch) :]) for x in arrays)
+    def run(Y: np.ndarray, given: np.ndarray, *outputs: np.ndarray) -> None:
+        kernel(frozen(Y), np.array(given, order="C"), *outputs, *args)
 
-    def run(some: slice) -> None:
-        inputs = frozen(Y[some]), np.array(given[some], order="C")
-        kernel(*inputs, *(output[some] for output in outputs), *args)
-
-    each_slice(run, prod(batch))
+    each_slice(run, *(x.reshape(prod(batch), *x.shape[len(batch) :]) for x in arrays))
 
 
 @_kernel

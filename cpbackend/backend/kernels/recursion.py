@@ -25,11 +25,12 @@ def each_run(
     penalties = np.broadcast_to(-1.0 if penalty is None else penalty, batch).reshape(total)
     best, starts = np.empty((total, levels, n)), np.empty((total, levels, n), np.intp)
 
-    def run(some: slice) -> None:
+    def run(problems: range) -> None:
+        some = slice(problems.start, problems.stop)
         own = (frozen(x[some]) if isinstance(x, np.ndarray) else x for x in more)
         fill(frozen(Y[some]), frozen(penalties[some]), best[some], starts[some], *own)
 
-    each_slice(run, total)
+    each_slice(run, range(total))
     return best.reshape(*batch, levels, n), starts.reshape(*batch, levels, n)
 
 
