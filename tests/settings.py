@@ -19,7 +19,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 #: Importing these sets variables and filters of their own, whoever does it.
-LOADED_ON_DEMAND = "scipy.stats scipy.signal numba pandas polars dask.array matplotlib.figure"
+LOADED_ON_DEMAND = "scipy.stats numba pandas polars dask.array matplotlib.figure jax torch cupy"
 
 
 @cache

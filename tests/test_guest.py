@@ -17,6 +17,7 @@ import cpbackend as cpb
 from cpbackend.backend import container, reduce_columns, threads
 from cpbackend.backend.engines import numpy_engine
 from cpbackend.capabilities import SUPPORTED
+from cpbackend.inputs.gate import as_panel
 from tests.settings import blas_started_with, blas_threads, pool_threads, unchanged_settings
 from tests.table import call_of
 
@@ -93,6 +94,22 @@ def test_d1_blas_gets_its_threads_back_whichever_call_ends_first(two_threads):
         first_ended.set()
         assert second.result() == 2000
     assert set(seen[0]) <= {1}
+
+
+def test_d1_blas_gets_its_threads_back_from_dask(two_threads):
+    """The task that begins first is the first to end."""
+    dask = pytest.importorskip("dask")
+    first, both = threading.Lock(), threading.Barrier(2, timeout=30)
+
+    def kernel(block):
+        is_first = first.acquire(blocking=False)
+        both.wait()
+        time.sleep(0 if is_first else 0.1)
+        return np.asarray(block.sum())
+
+    source = as_panel(dask.array.ones((4, 6), chunks=(4, 3)), needs="columns").values
+    with unchanged_settings(), dask.config.set(scheduler="threads", num_workers=2):
+        assert reduce_columns(kernel, source) == 24
 
 
 def test_d1_another_thread_can_still_limit_blas_after_a_call(two_threads, rng):
