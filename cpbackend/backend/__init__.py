@@ -1,5 +1,7 @@
 """The only code that knows which array library it is on. All tuning lives here."""
 
+# ruff: noqa: F401
+
 from cpbackend.backend.basics import (
     arange,
     astype,
@@ -48,66 +50,8 @@ from cpbackend.backend.control import (
     with_derivative,
 )
 from cpbackend.backend.engines.dispatch import engine, is_array, is_dask
+from cpbackend.backend.engines.torch_compile import uncompiled
 from cpbackend.backend.kernels import choice as kernel_choice
 from cpbackend.backend.progress import progress
 from cpbackend.backend.trees import record, replaced, static, tree_add, tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType
-
-__all__ = [
-    "UNKNOWN_WIDTH",
-    "Array",
-    "BackendUnavailableError",
-    "ColumnSource",
-    "DType",
-    "arange",
-    "asarray",
-    "astype",
-    "available_backends",
-    "between",
-    "bridge_norms",
-    "compiled",
-    "cond",
-    "custom_gradient",
-    "device",
-    "each_problem",
-    "engine",
-    "fori_loop",
-    "from_host",
-    "full",
-    "gathered",
-    "host_blocks",
-    "in_groups",
-    "is_array",
-    "is_dask",
-    "is_differentiated",
-    "is_traced",
-    "kernel_choice",
-    "like",
-    "map_columns",
-    "median",
-    "namespace",
-    "needs_scratch",
-    "pad",
-    "prefix_sum",
-    "problem_of",
-    "progress",
-    "record",
-    "reduce_columns",
-    "replaced",
-    "scan",
-    "static",
-    "stop_gradient",
-    "sweep",
-    "to_device",
-    "to_numpy",
-    "tree_add",
-    "tree_leaves",
-    "tree_map",
-    "unshared",
-    "while_loop",
-    "wide_float",
-    "widen",
-    "with_derivative",
-    "without_level",
-    "zeros",
-]

@@ -1,8 +1,10 @@
 """PyTorch: the portable engine, under autograd."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from math import prod
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,18 +12,26 @@ import torch
 from torch.autograd import forward_ad
 
 from cpbackend.backend.engines.portable import FIRST_ORDER_ONLY, Engine
+from cpbackend.backend.engines.torch_compile import uncompiled
 from cpbackend.backend.trees import tree_leaves, tree_map
 from cpbackend.backend.types import Array, DType, Tree
 
 #: On a CPU a block stays in the cache, but is wide enough for a fast matrix product.
 _CPU_BLOCK_SIZE, _CPU_MIN_WIDTH = 2**20, 512
+#: PyTorch's settings of precision. One that is unset reads as the one above it, which comes first.
+_PRECISIONS = [
+    ("generic", "all"),
+    *((backend, operation) for backend in ("cuda", "mkldnn") for operation in ("all", "matmul")),
+]
+#: They belong to the process, so the last call to end restores them.
+_exact = SimpleNamespace(lock=threading.Lock(), calls=0, undo=ExitStack())
 
 
 class TorchEngine(Engine):
     steps_are_costly = True
 
     @contextmanager
-    def scope(self, x: Array) -> Iterator[None]:
+    def scope(self, x: Array, *others: Array) -> Iterator[None]:
         if x.layout != torch.strided:
             raise TypeError("The data are a sparse tensor. Pass its to_dense().")
         if torch.func.debug_unwrap(x) is not x:
@@ -34,10 +44,7 @@ class TorchEngine(Engine):
             kind = x.device.type
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-            for products in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
-                if (precision := products.fp32_precision) not in ("none", "ieee"):
-                    stack.callback(setattr, products, "fp32_precision", precision)
-                    products.fp32_precision = "ieee"
+            stack.enter_context(_exact_products())
             yield
 
     def wide_float(self, x: Array) -> DType:
@@ -95,7 +102,7 @@ class TorchEngine(Engine):
     ) -> Tree:
         layout = tree_map(lambda _: 0, args)
 
-        def rule(inputs: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+        def rule(_: Tree, inputs: Tree, cotangents: Tree) -> Sequence[Array]:
             goes_on = torch.is_grad_enabled()
             with torch.enable_grad(), self.scope(cotangents[0]):
                 own = [x.view_as(x) for x in inputs]  # one input may be a function of another
@@ -105,7 +112,7 @@ class TorchEngine(Engine):
                 found = iter(torch.autograd.grad(again, wanted, cotangents, **options))
             return [next(found) if x.requires_grad else None for x in own]
 
-        return _refilled(value, _Attached.apply(rule, tree_leaves(value), *tree_leaves(args)))
+        return _refilled(value, _Rule.apply(rule, tree_leaves(value), (), *tree_leaves(args)))
 
     def custom_gradient(
         self,
@@ -121,25 +128,32 @@ class TorchEngine(Engine):
         # The rule outlives the call, and must not keep the arrays that autograd would free.
         value, saved = tree_map(lambda _: 0, (value, saved))
 
-        def rule(kept: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-            with self.scope(cotangents[0]):
-                return tree_leaves(backward(_refilled(saved, kept), _refilled(value, cotangents)))
+        def rule(kept: Tree, inputs: Tree, cotangents: Tree) -> Sequence[Array]:
+            with torch.no_grad(), self.scope(cotangents[0]):
+                found = tree_leaves(backward(_refilled(saved, kept), _refilled(value, cotangents)))
+            # The caller may go on to differentiate these.
+            return _Final.apply(found, *inputs, *cotangents) if torch.is_grad_enabled() else found
 
         return _refilled(value, _Rule.apply(rule, outputs, kept, *inputs))
 
 
-class _Attached(torch.autograd.Function):
-    """Ties ``outputs`` to ``inputs`` by a rule that autograd can itself differentiate."""
-
-    @staticmethod
-    def forward(ctx: Any, rule: Any, outputs: Tree, *inputs: Array) -> tuple[Array, ...]:
-        ctx.rule = rule
-        ctx.save_for_backward(*inputs)
-        return tuple(x.detach() for x in outputs)
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
-        return None, None, *ctx.rule(ctx.saved_tensors, cotangents)
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    # The public attributes do not reach mkldnn's "all".
+    read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+    try:
+        with _exact.lock:
+            _exact.calls += 1
+            for setting in _PRECISIONS:
+                if (precision := read(*setting)) not in ("none", "ieee"):
+                    _exact.undo.callback(write, *setting, precision)
+                    write(*setting, "ieee")
+        yield
+    finally:
+        with _exact.lock:
+            _exact.calls -= 1
+            if not _exact.calls:
+                _exact.undo.close()
 
 
 class _Rule(torch.autograd.Function):
@@ -153,12 +167,8 @@ class _Rule(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> tuple[Array, ...]:
-        saved = ctx.saved_tensors
-        with torch.no_grad():
-            gradients = ctx.rule(saved[: ctx.count], cotangents)
-        if torch.is_grad_enabled():  # the caller may go on to differentiate these
-            gradients = _Final.apply(gradients, *saved[ctx.count :], *cotangents)
-        return None, None, None, *gradients
+        saved, rule = ctx.saved_tensors, uncompiled(ctx.rule) or ctx.rule
+        return None, None, None, *rule(saved[: ctx.count], saved[ctx.count :], cotangents)
 
 
 class _Final(torch.autograd.Function):

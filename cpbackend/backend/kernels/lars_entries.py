@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from cpbackend.backend.kernels.taut_string import frozen
-from cpbackend.backend.threads import map_runs
+from cpbackend.backend.threads import each_slice
 
 _kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 _strict = numba.njit(cache=True, error_model="numpy", fastmath=False)
@@ -32,14 +32,10 @@ def pieces(Y: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _in_threads(
     kernel: Callable[..., None], batch: list[int], arrays: Sequence[np.ndarray], *args: float
 ) -> None:
-    Y, given, *outputs = (x.reshape(prod(batch), *x.shape[len(batch) :]) for x in arrays)
+    def run(Y: np.ndarray, given: np.ndarray, *outputs: np.ndarray) -> None:
+        kernel(frozen(Y), np.array(given, order="C"), *outputs, *args)
 
-    def run(problems: Sequence[int]) -> None:
-        some = slice(problems[0], problems[-1] + 1)
-        inputs = frozen(Y[some]), np.array(given[some], order="C")
-        kernel(*inputs, *(output[some] for output in outputs), *args)
-
-    map_runs(run, range(prod(batch)))
+    each_slice(run, *(x.reshape(prod(batch), *x.shape[len(batch) :]) for x in arrays))
 
 
 @_kernel
