@@ -91,6 +91,6 @@ CALLS = {
     "weights.convex": Call(cpb.weights.convex, data=increasing),
     "functional.quadrature": Call(cpb.functional.quadrature, data=increasing),
     "functional.panel": Call(lambda Y: cpb.functional.panel(Y, np.full(Y.shape[-1], 0.5))),
-    "functional.mix": Call(lambda Y: cpb.functional.mix(Y, Y[..., :1])),
+    "functional.mix": Call(lambda Y: cpb.functional.mix(Y, Y[..., :2])),
     "functional.scores": Call(lambda Y: cpb.functional.scores(Y, 2)),
 }

@@ -14,9 +14,15 @@ import numpy as np
 import cpbackend as cpb
 from bench.harness import print_table, race, verdict
 from cpbackend.solvers.proximal import accelerated_step, at_rest, row_norms, shrink_rows
-from cpbackend.solvers.steps import correlations, staircase
+from cpbackend.solvers.steps import correlations
 
 GAP = 1e-8
+
+
+def staircase(beta, weights):
+    """The centred signal that jumps by ``weights * beta``."""
+    signal = np.cumulative_sum(weights[:, None] * beta, axis=0, include_initial=True)
+    return signal - signal.mean(axis=0)
 
 
 def panel(*shape, changes=3, dtype=np.float64):

@@ -17,6 +17,7 @@ from cpbackend.backend import (
     record,
     static,
     to_numpy,
+    tree_map,
     unshared,
 )
 from cpbackend.inputs.labelled import Labels
@@ -119,8 +120,10 @@ class Findings:
             places = arange(1, self.n, points, points.dtype)
             if points.ndim == 1 and points.shape[0] > 1:  # K can be of the order of n
                 ordered = xp.where(points > 0, points, self.n)
-                slot = xp.minimum(xp.searchsorted(ordered, places), points.shape[0] - 1)
-                return xp.take(ordered, slot) == places
+                # JAX's search fails under `vmap` along an explicit axis.
+                search = engine(points).on_automatic_axes(xp.searchsorted, points, tree_map)
+                slot = (search or xp.searchsorted)(ordered, places)
+                return xp.take(ordered, xp.minimum(slot, points.shape[0] - 1)) == places
             return xp.any(points[..., None] == places, axis=-2)
 
     @property

@@ -9,6 +9,7 @@ from cpbackend.backend import (
     namespace,
     record,
     tree_map,
+    uncompiled,
     unshared,
 )
 from cpbackend.backend.progress import watched
@@ -120,6 +121,8 @@ class Segmentation(Findings):
         >>> cpb.detect(flow).fitted(flow)[26:30].round()
         array([1098., 1098.,  850.,  850.])
         """
+        if again := uncompiled(self.fitted):
+            return again(Y)
         with watched("fitted", lambda: any_traced(self.valid, Y)), working_on(Y):
             panel = fits.matching_panel(self, Y)
             fit = fits.fitted(self, panel)

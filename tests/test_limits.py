@@ -20,8 +20,8 @@ GB = 10**9
 @pytest.fixture
 def container(tmp_path, monkeypatch):
     """Writes the files by which Linux tells of a process that holds 1 GB, and of its groups."""
-    monkeypatch.setattr(memory, "_PROC", tmp_path)
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path / "groups")
+    monkeypatch.setattr("cpbackend.backend.container.PROC", tmp_path)
+    monkeypatch.setattr("cpbackend.backend.container._CGROUPS", tmp_path / "groups")
     monkeypatch.setattr(memory, "_machine", lambda: 100 * GB)
     (tmp_path / "status").write_text(f"Name:\tpython\nRssAnon:\t{GB // 1024} kB\n")
 

@@ -2,13 +2,10 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
+from cpbackend.backend import container
 from cpbackend.backend.workplace import free_device_memory
 
-_PROC, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 #: Taken for the size of a machine that does not tell it, as on Windows.
 _UNKNOWN_MACHINE = 64 * 10**9
 
@@ -28,7 +25,8 @@ def usable_memory() -> tuple[int, str]:
     held = _held()
     resident = held.get("RssAnon", 0)
     room = [(_machine() - resident, "on this machine")]
-    room += [(limit - resident, "under the container's limit") for limit in _container_limits()]
+    for (limit,) in container.limits("memory", ("memory.limit_in_bytes",), ("memory.max",)):
+        room.append((limit - resident, "under the container's limit"))
     if sys.platform != "win32":
         import resource
 
@@ -66,24 +64,6 @@ def _machine() -> int:
 
 def _held() -> dict[str, int]:
     """The bytes that the process holds, by the names that Linux gives them; elsewhere nothing."""
-    fields = (line.split() for line in _lines(_PROC / "status") if line.endswith(" kB"))
+    lines = container.lines_of(container.PROC / "status")
+    fields = (line.split() for line in lines if line.endswith(" kB"))
     return {name.rstrip(":"): 1024 * int(size) for name, size, *_ in fields if size.isdecimal()}
-
-
-def _container_limits() -> Iterator[int]:
-    """The limits of this process's control group and those above it, in either version."""
-    for line in _lines(_PROC / "cgroup"):
-        _, controllers, name = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        group = Path(name.lstrip("/"))
-        file = "memory.limit_in_bytes" if controllers else "memory.max"
-        for folder in (group, *group.parents):
-            limits = _lines(_CGROUPS / controllers / folder / file)
-            yield from map(int, filter(str.isdecimal, limits))
-
-
-def _lines(path: Path) -> list[str]:
-    with suppress(OSError):
-        return path.read_text(errors="replace").splitlines()
-    return []

@@ -2,6 +2,7 @@
 
 import io
 import re
+import threading
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ from cpbackend.io.table import Table, from_rows, is_blank
 #: A sheet with this many numbers is taken for the table, and later sheets are not opened.
 _TABLE_NUMBERS = 20
 _NO_RESULT = re.compile(rb"</f>(?!<v>[^<])")
+#: The filters of warnings are the process's, and two reads at once would restore each other's.
+_FILTERS = threading.RLock()
 
 
 def read_excel(data: bytes, options: Options, report: Report) -> Table:
@@ -54,7 +57,7 @@ def read_excel(data: bytes, options: Options, report: Report) -> Table:
 @contextmanager
 def _workbook(data: bytes, *, formulas: bool = False) -> Iterator[Any]:
     openpyxl = source.import_reader("openpyxl", "Excel")
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         with reading("Excel"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)

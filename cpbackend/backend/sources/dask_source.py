@@ -52,7 +52,8 @@ class DaskSource(ColumnSource):
         join = partial(_join, merge)
         plan = {"split_every": _FAN_IN, "concatenate": False, "dtype": object, "meta": meta}
         total = dask.array.reduction(reduced, _unchanged, join, axis=-1, keepdims=True, **plan)
-        mark, result = total.compute().item()
+        with single_threaded():  # or tasks that outlast an error would keep BLAS limited
+            mark, result = total.compute().item()
         if self._fingerprint not in (None, mark):
             raise ValueError(
                 f"Two passes over {self._name} disagree. Its tasks must give the same values each "
