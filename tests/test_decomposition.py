@@ -7,10 +7,10 @@ import cpbackend as cpb
 from cpbackend.backend import map_columns, to_device, to_numpy, tree_map
 from cpbackend.findings import BEND, STEP, Changes
 from cpbackend.fits import placed
+from cpbackend.fits.decomposition import Layout, effects_of, fit_of
 from cpbackend.methods.detect.effects import with_effects
-from cpbackend.model.decomposition import Layout, effects_of, filled, fit_of
 from cpbackend.model.seasons import season_of
-from cpbackend.model.trends import LADDER, PENALTY
+from cpbackend.model.trends import LADDER, PENALTY, filled
 from tests.awkward import awkward
 
 N = 90

@@ -9,6 +9,7 @@ from cpbackend.backend.basics import (
     device,
     from_host,
     full,
+    identity,
     is_differentiated,
     is_traced,
     like,

@@ -93,6 +93,11 @@ def zeros(shape: int | tuple[int, ...], x: Array, dtype: DType = None) -> Array:
     return namespace(x).zeros(shape, dtype=_or_dtype_of(x, dtype), device=device(x))
 
 
+def identity(size: int, x: Array) -> Array:
+    """An identity matrix beside ``x``, in its dtype."""
+    return namespace(x).eye(size, dtype=x.dtype, device=device(x))
+
+
 def arange(start: int, stop: int, x: Array, dtype: DType = None) -> Array:
     """``start, ..., stop - 1`` beside ``x``, by default as integers."""
     return namespace(x).arange(start, stop, dtype=dtype, device=device(x))

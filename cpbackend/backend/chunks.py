@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cpbackend.backend.basics import device, namespace, pad, zeros
+from cpbackend.backend.basics import identity, namespace, pad, zeros
 from cpbackend.backend.control import scan
 from cpbackend.backend.engines.dispatch import engine
 from cpbackend.backend.trees import tree_leaves, tree_map
@@ -91,10 +91,6 @@ def true_starts(first: Any, ends: Any, evidence: Array) -> Any:
     state, *chunks = tree_map(lambda x: xp.moveaxis(x, *axes), (first, ends, evidence))
     starts = scan(join, tree_map(lambda x: x[0, ...], state), tuple(chunks))[1]
     return tree_map(lambda x: xp.moveaxis(x, *axes[::-1]), starts)
-
-
-def identity(size: int, beside: Array) -> Array:
-    return namespace(beside).eye(size, dtype=beside.dtype, device=device(beside))
 
 
 def _length(rows: Tree) -> int:

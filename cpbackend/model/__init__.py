@@ -7,5 +7,5 @@
 ``units``, ``gaps``, ``cleaning``  each series in units of its noise, where it was observed
 ``seasons``, ``periods``, ``periodogram``  seasonal patterns, and how their periods are found
 ``factors``  what the series share
-``decomposition``, ``trends``  each series as level, season and noise, once the changes are known
+``trends``  the level of each series by itself, in its gaps and once the changes are known
 """

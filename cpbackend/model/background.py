@@ -7,8 +7,8 @@
     slow[t]   = 0.88 slow[t-1]
     memory[t] = φ memory[t-1] + (φ + θ) e[t-1]
 
-So ``memory + e`` is ARMA(1, 1) noise. Δ is the time since the last row, r the local variance and p a
-known precision. A *background* is ``(h, φ, θ, w, v)``, in units of a scale σ² that is estimated.
+So ``memory + e`` is ARMA(1, 1) noise. Δ is the time since the last row, r the local variance and p
+a known precision. A *background* is ``(h, φ, θ, w, v)``, in units of a scale σ² that is estimated.
 Flat is w = v = 0.
 
 A *change* is one more disturbance, at one row, with a variance κ of its own. It enters the state
@@ -20,8 +20,7 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, between, like, namespace
-from cpbackend.backend.chunks import identity
+from cpbackend.backend import Array, arange, astype, between, identity, like, namespace
 from cpbackend.backend.positive import solve_positive
 
 #: The share of ``quick`` and of ``slow`` that is left after a row. Their delays differ by a

@@ -6,11 +6,10 @@ far apart owe nothing to serial dependence, or to any one change.
 
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, astype, between, median, namespace, pad
-from cpbackend.backend.chunks import identity
+from cpbackend.backend import Array, arange, astype, between, identity, median, namespace, pad
 from cpbackend.backend.positive import solve_positive
-from cpbackend.model.gaps import running_sums
 from cpbackend.model.units import steps_of
+from cpbackend.stats.windows import running_sums
 
 #: The blocks of rows in which a drift is sought: enough that a few steps touch less than half.
 _BLOCKS = 48

@@ -10,8 +10,6 @@ from cpbackend.backend import (
     cond,
     namespace,
     pad,
-    prefix_sum,
-    widen,
 )
 
 #: A guard for clean staircases: a series that is held has at least this many updates.
@@ -56,11 +54,6 @@ def at_rows(values: Array, rows: Array) -> Array:
     return namespace(values).take_along_axis(
         values, between(rows, 0, values.shape[-2] - 1), axis=-2
     )
-
-
-def running_sums(x: Array) -> Array:
-    """Row i is the sum of the rows before it."""
-    return pad(astype(prefix_sum(widen(x)), x.dtype), 1, axis=-2)
 
 
 def repeats(block: Array) -> Array:

@@ -22,8 +22,8 @@ matrices, so its arrays have the rows first and the states last.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from cpbackend.backend import Array, namespace, pad, zeros
-from cpbackend.backend.chunks import chunk_count, identity, scan_chunks, true_starts, unknown_starts
+from cpbackend.backend import Array, identity, namespace, pad, zeros
+from cpbackend.backend.chunks import chunk_count, scan_chunks, true_starts, unknown_starts
 from cpbackend.backend.recursions import linear_recursion
 
 

@@ -15,8 +15,9 @@ from cpbackend.backend import (
     static,
     stop_gradient,
 )
-from cpbackend.model.gaps import Packing, running_sums
+from cpbackend.model.gaps import Packing
 from cpbackend.model.units import WINSOR, median_of, steps_of, total, winsorised_mean
+from cpbackend.stats.windows import running_sums
 
 #: Each period, with the number of its harmonics.
 Cycles = tuple[tuple[float, int], ...]

@@ -1,6 +1,6 @@
 """The level of each series, under the likeliest of a few backgrounds of its own.
 
-    y[t]     = level[t] + e[t]                                      Var e = h
+    y[t]     = level[t] + e[t]                                      Var e = h / precision
     level[t] = level[t-1] + slope[t-1] Δ[t] + a[t] + b[t]           Var a = w, and vague at a step
     slope[t] = slope[t-1] + b[t]                                    Var b = v, and vague at a bend
 
@@ -22,9 +22,10 @@ from cpbackend.backend import (
     pad,
     stop_gradient,
     widen,
+    zeros,
 )
 from cpbackend.model import kalman
-from cpbackend.stats.segments import rows_of
+from cpbackend.stats.segments import first_observed, rows_of
 
 #: h, w, v and the variance of the first slope. The first two are "flat" and "trend".
 LADDER = (
@@ -46,8 +47,33 @@ class Trend(NamedTuple):
     variances: Array  #: of the sizes, over σ²; infinite if the observed values cannot tell them
 
 
+class Filling(NamedTuple):
+    """What gaps are filled by, as in `trend_of`."""
+
+    free: Array  #: ``(..., n)``
+    background: Array
+
+
+def filled(values: Array, ticks: Array, filling: Filling | None, *, fused: bool) -> Array:
+    """``values``, ``(..., n, w)`` in noise units, with each series' smoothed level in its gaps.
+
+    Without a ``filling`` nothing has changed, and every series may wander.
+    """
+    xp, none = namespace(values), zeros(values.shape[:-1], arange(0, 0, values))
+    (free, background), origin = filling or (none, none[..., 0] + 2), first_observed(values)
+    trend = trend_of(ticks, None, free, none[..., :1] + 2, background, values - origin, fused=fused)
+    return xp.where(xp.isnan(values), astype(trend.level, values.dtype) + origin, values)
+
+
 def trend_of(
-    values: Array, ticks: Array, free: Array, points: Array, background: Array, *, fused: bool
+    ticks: Array,
+    weights: Array | None,
+    free: Array,
+    points: Array,
+    background: Array,
+    values: Array,
+    *,
+    fused: bool,
 ) -> Trend:
     """Of ``values``, ``(..., n, w)``, that are in noise units and start near zero. Gaps are NaN.
 
@@ -61,11 +87,12 @@ def trend_of(
     is_open = (background == 2) | (background == rungs)
     penalties = xp.where(is_open, PENALTY * astype(rungs > 0, values.dtype), xp.inf)
     spacing = pad(astype(ticks[1:] - ticks[:-1], values.dtype), 1)
+    noises = 0 * spacing + 1 if weights is None else astype(1 / weights, values.dtype)
     eps = float(xp.finfo(values.dtype).eps)
     vague = eps ** (-1 / 3), eps ** (-1 / 5)  # of a step and of a bend: 1 / N - κ is off by ε κ²
     kernels = kernel_choice.for_trends(values, fused)
     free, points = (xp.reshape(x, (-1, x.shape[-1])) for x in (free, pad(points, 0, 1, value=n)))
-    arguments = xp.reshape(values, (-1, n, w)), spacing, free, points, penalties, ladder
+    arguments = xp.reshape(values, (-1, n, w)), spacing, noises, free, points, penalties, ladder
     found = (kernels.smoothed if kernels else _smoothed)(*arguments, vague=vague)
     level, scale, *scores, slopes = (xp.reshape(x, (*batch, *x.shape[1:])) for x in found)
     score, information = (xp.stack(scores[k::2])[..., :-1, :] for k in (0, 1))
@@ -83,6 +110,7 @@ def trend_of(
 def _smoothed(
     values: Array,
     spacing: Array,
+    noises: Array,
     free: Array,
     points: Array,
     penalties: Array,
@@ -95,13 +123,23 @@ def _smoothed(
     seen = ~xp.isnan(y[0, ...])
     y, count = xp.where(seen, y, 0.0), xp.sum(astype(seen, y.dtype), axis=-1) - 1
     step, bend = (astype(x[None, :, None, :], y.dtype) for x in (free % 2, free // 2))
-    rows = seen, spacing[None, None, None, :], vague[0] * step, vague[1] * bend
+    rows = (
+        seen,
+        spacing[None, None, None, :],
+        vague[0] * step,
+        vague[1] * bend,
+        noises[None, None, None, :],
+    )
 
     def filtered(y: Array, rungs: Array, keep: Callable) -> tuple[kalman.Likelihood, tuple]:
         h, w, v, slope = xp.unstack(rungs[..., None, :] + 0 * count[..., None, None], axis=-1)
         start = kalman.first_state(xp.stack([0 * slope + vague[0], slope]), 1)
         return kalman.filtered(
-            start, y, rows, keep, lambda x: kalman.trend_rows(x[0], x[1], h, w + x[2], v + x[3])
+            start,
+            y,
+            rows,
+            keep,
+            lambda x: kalman.trend_rows(x[0], x[1], h * x[4], w + x[2], v + x[3]),
         )
 
     (squares, determinant), _ = filtered(stop_gradient(y), ladder[:, None, None, :], lambda *_: ())

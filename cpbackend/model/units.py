@@ -7,7 +7,8 @@ the rest repeat the last of them. For complete series ``count`` may be the plain
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, between, cond, fori_loop, namespace, while_loop
-from cpbackend.model.gaps import at_rows, running_sums
+from cpbackend.model.gaps import at_rows
+from cpbackend.stats.windows import running_sums
 
 #: A value is pulled to within this many noise units of the median of the five around it, as one in
 #: 200 of Gaussian noise is. At twice the distance, one in ten million, it is an outlier.

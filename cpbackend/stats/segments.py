@@ -70,20 +70,27 @@ def window_sums(values: Array, starts: Array, stops: Array) -> Array:
     return of(coarse) + of(values - coarse)
 
 
-def observed_sums(values: Array, starts: Array, stops: Array, *, gaps: bool) -> tuple[Array, Array]:
-    """The `window_sums` of the observed values, and their numbers."""
+def observed_sums(
+    values: Array, starts: Array, stops: Array, weights: Array = None, *, gaps: bool
+) -> tuple[Array, Array]:
+    """The `window_sums` of the observed values and their numbers, with ``weights`` by row."""
     xp = namespace(values)
-    if not gaps:
+    if not gaps and weights is None:
         return window_sums(values, starts, stops), astype(stops - starts, values.dtype)[..., None]
     seen = ~xp.isnan(values)
-    sums = window_sums(xp.where(seen, values, 0.0), starts, stops)
-    return sums, window_sums(astype(seen, values.dtype), starts, stops)
+    counts = astype(seen, values.dtype)
+    if weights is not None:
+        counts = counts * astype(weights, values.dtype)[:, None]
+        values = values * counts
+    return window_sums(xp.where(seen, values, 0.0), starts, stops), window_sums(
+        counts, starts, stops
+    )
 
 
 def mean_of(sums: Array, counts: Array) -> Array:
     """NaN where nothing was observed."""
     xp = namespace(sums)
-    return xp.where(counts > 0, sums / xp.maximum(counts, 1.0), xp.nan)
+    return xp.where(counts > 0, sums / xp.where(counts > 0, counts, 1.0), xp.nan)
 
 
 def means_of(block: Array, points: Array, *, gaps: bool) -> Array:
@@ -94,17 +101,17 @@ def means_of(block: Array, points: Array, *, gaps: bool) -> Array:
 
 
 def means_and_gains(
-    values: Array, units: Array, starts: Array, stops: Array, *, gaps: bool
+    values: Array, units: Array, starts: Array, stops: Array, weights: Array, *, gaps: bool
 ) -> tuple[Array, Array]:
     """The means of consecutive windows, and the `discounted` gain of each step between them."""
     xp, middles, count = namespace(values), (starts + stops) // 2, starts.shape[-1]
     edges = xp.concat([starts, middles], axis=-1), xp.concat([middles, stops], axis=-1)
-    halves = observed_sums(values, *edges, gaps=gaps)
+    halves = observed_sums(values, *edges, weights, gaps=gaps)
     early, late = ([x[..., cut, :] for x in halves] for cut in (slice(count), slice(count, None)))
     whole = [a + b for a, b in zip(early, late, strict=True)]
 
     def gains(left: list[Array], right: list[Array]) -> Array:
-        size = left[1] * right[1] / xp.maximum(left[1] + right[1], 1.0)
+        size = left[1] * right[1] / xp.maximum(left[1] + right[1], 1e-30)
         return xp.where(size > 0, size * ((mean_of(*right) - mean_of(*left)) / units) ** 2, 0.0)
 
     inner = gains(early, late)

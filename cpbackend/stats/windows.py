@@ -1,11 +1,11 @@
 """Sums and means over stretches of time."""
 
-from cpbackend.backend import Array, arange, astype, namespace, pad, prefix_sum
+from cpbackend.backend import Array, arange, astype, namespace, pad, prefix_sum, widen
 
 
 def running_sums(values: Array) -> Array:
-    """Row i is ``sum(values[:i])``, for ``i = 0, ..., n``."""
-    return pad(prefix_sum(values, 0), 1, axis=0)
+    """Row i is the sum of the rows before it. Time is the second axis from the end."""
+    return pad(astype(prefix_sum(widen(values)), values.dtype), 1, axis=-2)
 
 
 def local_means(values: Array, reach: int) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""``model/trends.py`` and ``model/decomposition.py``, which state the mathematics."""
+"""``model/trends.py`` and ``fits/decomposition.py``, which state the mathematics."""
 
 import math
 from typing import Any
@@ -26,6 +26,7 @@ _FACTORS = 16
 def smoothed(
     values: np.ndarray,
     spacing: np.ndarray,
+    noises: np.ndarray,
     free: np.ndarray,
     points: np.ndarray,
     penalties: np.ndarray,
@@ -39,7 +40,7 @@ def smoothed(
     scores = np.zeros((5, points.shape[1], count * w))
     width = max(1, min(_LANES, _TILE // n, count * w))
     room = np.empty(DET + _LANES), np.empty((3, n, width)), np.empty((n, 6, width))
-    tables = (np.array(x, np.float64, order="C") for x in (spacing, penalties, ladder))
+    tables = (np.array(x, np.float64, order="C") for x in ((spacing, noises), penalties, ladder))
     marks = np.array(free, np.int8, order="C"), np.array(points, np.intp, order="C")
     choices = np.empty((2, width))
     _smooth(series, w, *marks, *tables, vague, scale[0], scores, *room, choices)
@@ -53,7 +54,7 @@ def _smooth(
     w: int,
     free: np.ndarray,
     points: np.ndarray,
-    spacing: np.ndarray,
+    rows: np.ndarray,
     penalties: np.ndarray,
     ladder: np.ndarray,
     vague: tuple[float, float],
@@ -81,14 +82,14 @@ def _smooth(
                 s[P + j], s[R + j] = vague[0], ladder[own, 3]
                 is_tried |= penalties[(left + j) // w, own] < np.inf
             if is_tried:
-                _filter(tile, spacing, width, s, saved, is_last)
+                _filter(tile, rows, width, s, saved, is_last)
             for j in range(width * (is_tried and not is_last)):
                 deviance = scale[left + j] * math.log(s[SUM + j] + 1e-12) - s[LOG + j]
                 if (deviance := deviance + penalties[(left + j) // w, rung]) < least[j]:
                     least[j], chosen[j] = deviance, rung
         for j in range(width):
             scale[left + j] = s[SUM + j] / max(scale[left + j], 1.0)
-        _smooth_back(spacing, width, s, saved)
+        _smooth_back(rows, width, s, saved)
         for j in range(width):
             for t in range(n):
                 series[left + j, t] = saved[t, 0, j]
@@ -99,20 +100,20 @@ def _smooth(
 
 @kernel
 def _filter(
-    tile: np.ndarray, spacing: np.ndarray, width: int, s: np.ndarray, saved: np.ndarray, saves: bool
+    tile: np.ndarray, rows: np.ndarray, width: int, s: np.ndarray, saved: np.ndarray, saves: bool
 ) -> None:
     """The level and slope are A and B, with covariance [[P, Q], [Q, R]]. F is E's precision."""
     n = tile.shape[1]
     for j in range(width):
         s[A + j], s[B + j], s[Q + j], s[SUM + j], s[LOG + j], s[DET + j] = 0, 0, 0, 0, 0, 1
     for t in range(n):
-        gap = spacing[min(t + 1, n - 1)]
+        gap, noise = rows[0, min(t + 1, n - 1)], rows[1, t]
         for j in range(width):
             bend, y = s[V + j] + tile[2, t, j], tile[0, t, j]
             p, q, r = s[P + j] + s[W + j] + tile[1, t, j] + bend, s[Q + j] + bend, s[R + j] + bend
-            f = 1 / (p + s[H + j])
+            f = 1 / (p + noise * s[H + j])
             s[DET + j] *= f if y == y else 1.0
-            e, f, kept = (y - s[A + j], f, s[H + j] * f) if y == y else (0.0, 0.0, 1.0)
+            e, f, kept = (y - s[A + j], f, noise * s[H + j] * f) if y == y else (0.0, 0.0, 1.0)
             s[Y + j], s[STEP + j], s[BEND + j], s[E + j], s[F + j] = s[A + j], p, q, e, f
             s[SUM + j] += e * e * f
             s[B + j] += q * f * e
@@ -129,12 +130,12 @@ def _filter(
 
 
 @kernel
-def _smooth_back(spacing: np.ndarray, width: int, s: np.ndarray, saved: np.ndarray) -> None:
+def _smooth_back(rows: np.ndarray, width: int, s: np.ndarray, saved: np.ndarray) -> None:
     """A and B become the scores of level and slope, and [[P, Q], [Q, R]] their information."""
     n = len(saved)
     s[A : R + _LANES] = 0
     for t in range(n - 1, -1, -1):
-        gap = spacing[min(t + 1, n - 1)]
+        gap, noise = rows[0, min(t + 1, n - 1)], rows[1, t]
         for j in range(width):
             s[Y + j], s[STEP + j], s[BEND + j] = saved[t, 0, j], saved[t, 1, j], saved[t, 2, j]
             s[E + j], s[F + j] = saved[t, 3, j], saved[t, 4, j]
@@ -144,7 +145,7 @@ def _smooth_back(spacing: np.ndarray, width: int, s: np.ndarray, saved: np.ndarr
             a = s[A + j] + f * (e - p * s[A + j] - q * b)
             aa, ab = s[P + j], s[Q + j] + gap * s[P + j]
             bb = s[R + j] + gap * (s[Q + j] + ab)
-            kept, gain = s[H + j] * f if f > 0 else 1.0, q * f
+            kept, gain = noise * s[H + j] * f if f > 0 else 1.0, q * f
             aa, ab = f + kept * (kept * aa - 2 * gain * ab) + gain**2 * bb, kept * ab - gain * bb
             s[A + j], s[B + j], s[P + j], s[Q + j], s[R + j] = a, b, aa, ab, bb
             s[Y + j], s[STEP + j], s[BEND + j] = level + p * a + q * b, a + b, aa + 2 * ab + bb

@@ -6,6 +6,7 @@ In the order of the work:
 ``passes``  the passes over the data, and the report
 ``screening``, ``digest``  the first pass, which reduces the series to what the search needs
 ``panel``, ``channels``  what is searched apart: the bulk, the factors and the suspects
+``large``  the parts that stand for a panel that is both long and wide
 ``criterion``, ``thresholds``, ``search``  what is maximised, what a change pays, and how
 ``evidence``, ``habits``, ``episodes``  how sure each change is, and how long it lasts
 ``events``  the changes of all channels, each listed once

@@ -10,7 +10,8 @@ from cpbackend.backend import Array, arange, astype, like, median, namespace, pa
 from cpbackend.backend.ragged import greatest, marked, picked, quantiles
 from cpbackend.methods.detect.thresholds import relief
 from cpbackend.model.background import Background, Kind, background_at, grid
-from cpbackend.model.gaps import packing, running_sums
+from cpbackend.model.gaps import packing
+from cpbackend.stats.windows import running_sums
 
 MIN_ROWS = 6
 #: A guard for data without noise: the least σ² of a column, in noise units.

@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from cpbackend.backend import UNKNOWN_WIDTH, is_traced
+from cpbackend.backend import UNKNOWN_WIDTH, is_traced, stop_gradient
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number, require_memory
 from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.inputs.sample_weights import read_weights
 from cpbackend.methods.detect.batches import analysed
 from cpbackend.methods.detect.channels import MIN_ROWS
 from cpbackend.methods.detect.digest import searched_values
@@ -29,6 +30,7 @@ def detect(
     max_changes: int | None = None,
     min_size: int = 2,
     missing: Literal["raise", "skip"] = "raise",
+    sample_weight: Any = None,
 ) -> Segmentation:
     """Find the changes in level and in slope that the series share, if there are any.
 
@@ -55,6 +57,8 @@ def detect(
         The fewest rows in a segment, at least 2: a single row is an outlier.
     missing : {"raise", "skip"}
         Whether NaN is an error or a missing value.
+    sample_weight : array_like, shape (n,), optional
+        The known precision of each row: one over its noise's variance, up to a common factor.
 
     Returns
     -------
@@ -70,7 +74,7 @@ def detect(
     >>> result.changepoints, result.labels
     (array([28]), [1899])
     """
-    panel, options = posed(Y, trend, season, alpha, max_changes, min_size, missing)
+    panel, options = posed(Y, trend, season, alpha, max_changes, min_size, missing, sample_weight)
     if panel.d != UNKNOWN_WIDTH:
         require_memory(
             _BYTES * searched_values(panel.values),
@@ -81,7 +85,7 @@ def detect(
 
 
 def posed(
-    Y: Any, trend: Any, season: Any, alpha: Any, max_changes: Any, min_size: Any, missing: Any
+    Y: Any, trend: Any, season: Any, alpha: Any, most: Any, size: Any, missing: Any, weights: Any
 ) -> tuple[Panel, Options]:
     """The arguments of `detect`, checked."""
     gaps = choice(missing, "missing", ("raise", "skip")) == "skip"
@@ -92,15 +96,15 @@ def posed(
             f"Y is too short: it has {panel.n} time points, and telling a change from noise takes "
             f"at least {MIN_ROWS}. If there is known to be a change, locate finds it."
         )
-    min_size = integer(min_size, "min_size", 2, panel.n // 2)
+    min_size = integer(size, "min_size", 2, panel.n // 2)
     slots = panel.n // min_size
-    if max_changes is not None:
-        slots = min(slots, integer(max_changes, "max_changes", 1))
+    if most is not None:
+        slots = min(slots, integer(most, "max_changes", 1))
     elif is_traced(panel.prototype):  # each slot holds a row of effects, used or not
         slots = min(slots, max(256, panel.n // 8))
     if not isinstance(trend, bool):
         choice(trend, "trend (unless it is True or False)", ("auto",))
-    clock = read_clock(panel.times, panel.n)
+    clock, weights = read_clock(panel.times, panel.n), read_weights(weights, panel)
     return panel, Options(
         needed=evidence_needed(alpha),
         trend=None if trend == "auto" else bool(trend),
@@ -108,6 +112,7 @@ def posed(
         min_size=min_size,
         slots=slots,
         clock=clock,
+        weights=None if weights is None else stop_gradient(weights * (1 / weights).mean()),
     )
 
 

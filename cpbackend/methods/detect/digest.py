@@ -17,11 +17,11 @@ from cpbackend.backend import (
 from cpbackend.methods.detect import screening
 from cpbackend.methods.detect.large import WIDTH, stretch_grams, sums_of
 from cpbackend.methods.detect.screening import SUSPECTS, Screen, Tally, fused_kernels
-from cpbackend.model.decomposition import Filling
-from cpbackend.model.gaps import running_sums
 from cpbackend.model.seasons import Season
+from cpbackend.model.trends import Filling
 from cpbackend.model.units import steps_of, total
 from cpbackend.stats.summary import gram_factor, prefers_gram
+from cpbackend.stats.windows import running_sums
 
 
 class Digest(NamedTuple):

@@ -45,6 +45,7 @@ def detect_each(
     max_changes: int | None = None,
     min_size: int = 2,
     missing: Literal["raise", "skip"] = "raise",
+    sample_weight: Any = None,
 ) -> Segmentations:
     """Find each series' own changes, and rank them all by the strength of their evidence.
 
@@ -97,7 +98,7 @@ def detect_each(
             raise ValueError("alpha and fdr both set the level of the tests. Give only one.")
         alpha = fdr = number(fdr, "fdr", 0, 1, strict=True)
     level = number(0.05 if alpha is None else alpha, "alpha", 0, 1, strict=True)
-    panel, options = posed(Y, trend, season, level, max_changes, min_size, missing)
+    panel, options = posed(Y, trend, season, level, max_changes, min_size, missing, sample_weight)
     beside = panel.prototype
     if panel.batch or is_traced(beside):
         raise ValueError(

@@ -15,8 +15,8 @@ from cpbackend.backend import (
     with_derivative,
 )
 from cpbackend.findings import Changes
+from cpbackend.fits.decomposition import Effects, Layout, effects_of
 from cpbackend.methods.detect.screening import fused_kernels, repays_numba
-from cpbackend.model.decomposition import Effects, Layout, effects_of
 from cpbackend.model.factors import net_of
 from cpbackend.stats.segments import discounted, rows_of, segment_of_rows
 
@@ -52,7 +52,11 @@ def _effects(
     if isinstance(Y, ColumnSource):
         layout, slots, signal = to_device((layout, slots, signal), Y.prototype)
         return map_columns(_of_block, Y, layout, slots, signal, **options)
-    if fused_kernels(Y) and not (smoother or gaps or namespace(slots).any(layout.durations > 1)):
+    if (
+        fused_kernels(Y)
+        and layout.weights is None
+        and not (smoother or gaps or (layout.durations > 1).any())
+    ):
         return _fused(Y, layout, slots)
     if engine(slots) is not engine(Y):
         layout, slots, signal = to_device((layout, slots, signal), stop_gradient(Y))

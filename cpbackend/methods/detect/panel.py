@@ -39,7 +39,7 @@ def bulk_of(reduced: Digest, setting: Setting) -> Bulk:
     else:
         factors = factors_of(reduced.values, reduced.sources, reduced.seen.shape[1])
         channels = channels_of(factors.bulk, reduced.seen > 0, factors.dimension, 2.0, setting)
-    channels = channels._replace(outliers=picked(reduced.gross, channels.rows))
+    channels = channels._replace(outliers=picked(outlying(reduced, setting), channels.rows))
     fit = search(channels, setting.rules)
     verdict, best = verdict_of(fit, channels), background_at(fit.best, channels.count)
     # A series is one of many: it is not soon believed to have a richer background than the bulk.
@@ -52,6 +52,11 @@ def bulk_of(reduced: Digest, setting: Setting) -> Bulk:
     is_flat = is_plain & (family(fit.best) < 2) & (fit.trial.kinds[:, 0] != Kind.BEND)
     least_scale = channels.least_scale / xp.maximum(reduced.active, 1.0)
     return Bulk(verdict, factors, doubt, least_scale, fit.best, is_flat)
+
+
+def outlying(reduced: Digest, setting: Setting) -> Array:
+    """The share of outliers in each row, unless it is known to have twice the mean variance."""
+    return reduced.gross * (setting.weights > 0.5)
 
 
 def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Verdict, Array]:

@@ -28,6 +28,7 @@ from cpbackend.backend import (
 from cpbackend.backend.ragged import greatest, marked, picked
 from cpbackend.findings import BEND, NO_CHANGE, STEP, Background, Changes, Flag
 from cpbackend.fits import placed, placed_season
+from cpbackend.fits.decomposition import Layout
 from cpbackend.inputs.clock import Clock
 from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.caveats import flags_of
@@ -35,12 +36,12 @@ from cpbackend.methods.detect.channels import Rules, Setting
 from cpbackend.methods.detect.digest import Digest, digest
 from cpbackend.methods.detect.effects import with_effects
 from cpbackend.methods.detect.events import Events
-from cpbackend.methods.detect.panel import bulk_of, completed
+from cpbackend.methods.detect.panel import bulk_of, completed, outlying
 from cpbackend.methods.detect.turns import turns_of
 from cpbackend.model.background import Kind
-from cpbackend.model.decomposition import Filling, Layout
 from cpbackend.model.periods import choose_cycles, cycles_of
 from cpbackend.model.seasons import Cycles
+from cpbackend.model.trends import Filling
 
 
 class Options(NamedTuple):
@@ -50,6 +51,7 @@ class Options(NamedTuple):
     min_size: int
     slots: int
     clock: Clock
+    weights: Array | None  #: each row's precision, such that the mean variance is 1
 
 
 class Analysis(NamedTuple):
@@ -100,7 +102,9 @@ def _analysis(
     xp, n, is_known = namespace(here), here.shape[1], not is_traced(here)
     season, ticks = placed_season(options.clock, cycles, here), placed(options.clock.ticks, here)
     rules = Rules(options.trend, options.min_size)
-    setting = Setting(ticks, 0 * ticks + 1, season.waves.shape[1], options.needed, rules)
+    weights = tree_map(lambda x: placed(x, here), options.weights)
+    precision = 0 * ticks + 1 if weights is None else weights
+    setting = Setting(ticks, precision, season.waves.shape[1], options.needed, rules)
     gaps = panel.gaps and (not is_known or bool(xp.any(here < reduced.panels[:, None])))
     if gaps and panel.d > 1:
         # The gaps were filled as if nothing had changed. Only a strong change leaves false ones at
@@ -114,7 +118,9 @@ def _analysis(
 
     is_used = events.points < n
     # A row is also a shock if a quarter of its values are outliers.
-    shocks = xp.where(verdict.shapes > 0, verdict.shapes == Kind.SHOCK, 4 * reduced.gross >= 1)
+    shocks = xp.where(
+        verdict.shapes > 0, verdict.shapes == Kind.SHOCK, 4 * outlying(reduced, setting) >= 1
+    )
     slopes = xp.any(is_used & (events.kinds >= BEND), axis=1) | bool(options.trend)
     kind = xp.maximum(verdict.background, astype(slopes, events.kinds.dtype))
     kind = kind * (options.trend is not False)
@@ -126,7 +132,9 @@ def _analysis(
         Background(kind, shocks, cycles=(cycles,)),
         _curve(verdict.curve, events, options),
     )
-    found = Analysis(changes, background, curve, flags, reduced.witness)
+    found = Analysis(
+        changes, background, curve, flags, reduced.witness + 0 * xp.sum(xp.log(precision))
+    )
     layout = events.points, events.kinds * is_used, durations, shocks, kind
     if len(Y.shape) == 2:
         found, layout, slots, signal = tree_map(
@@ -138,7 +146,7 @@ def _analysis(
         found = found._replace(background=replaced(found.background, turns=turns))
     found = tree_map(lambda x: placed(x, _beside(Y)), found)
     changes = with_effects(
-        found.changes, Y, Layout(*layout, season, ticks), slots, signal, gaps=gaps
+        found.changes, Y, Layout(*layout, season, ticks, weights), slots, signal, gaps=gaps
     )
     return found._replace(changes=changes)
 

@@ -18,10 +18,10 @@ from cpbackend.backend import (
     widen,
 )
 from cpbackend.model.cleaning import Limits, cleaned
-from cpbackend.model.decomposition import Filling, filled
-from cpbackend.model.gaps import running_sums
 from cpbackend.model.seasons import Season
+from cpbackend.model.trends import Filling, filled
 from cpbackend.model.units import WINSOR, steps_of, total, winsorised_mean
+from cpbackend.stats.windows import running_sums
 
 #: Series that are followed one by one, for changes that the sum over all of them would bury.
 SUSPECTS = 32

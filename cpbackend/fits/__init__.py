@@ -25,10 +25,10 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.findings import STEP, Findings
+from cpbackend.fits.decomposition import Layout, fit_of
 from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.inputs.labelled import Labels
-from cpbackend.model.decomposition import Layout, fit_of
 from cpbackend.model.seasons import Cycles, Season, season_of
 from cpbackend.stats.segments import lines_of, means_of
 
@@ -79,7 +79,7 @@ def fitted(result: Findings, panel: Panel, *, seasonal: bool = True) -> Array:
         if background is None:
             return map_columns(means_of, Y, found[0], gaps=gaps)
         season = placed_season(clock, cycles, beside)
-        layout = Layout._make([*found, season, placed(clock.ticks, beside)])
+        layout = Layout._make([*found, season, placed(clock.ticks, beside), None])
         options = {"gaps": gaps, "smoother": layout.may_need_smoother(), "fused": fused}
         return map_columns(fit_of, Y, layout, seasonal=seasonal, **options)
 

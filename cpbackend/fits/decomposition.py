@@ -1,10 +1,11 @@
 """Each series as level, season and noise, once the changes are known.
 
 On a flat background without a season the level is each segment's mean, and otherwise the smoothed
-level of ``trends``. A gradual step leaves the level free until it has settled, so the rows of its
-transition tell nothing of any other row, and count as gaps.
+level of ``model/trends.py``. A gradual step leaves the level free until it has settled, so the rows
+of its transition tell nothing of any other row, and count as gaps.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from cpbackend.backend import (
@@ -13,6 +14,7 @@ from cpbackend.backend import (
     astype,
     between,
     cond,
+    identity,
     is_traced,
     kernel_choice,
     namespace,
@@ -22,7 +24,6 @@ from cpbackend.backend import (
     stop_gradient,
     tree_map,
     widen,
-    zeros,
 )
 from cpbackend.backend.tiles import in_tiles
 from cpbackend.model.cleaning import Limits
@@ -44,6 +45,7 @@ class Layout(NamedTuple):
     background: Array  #: ``(...)``: 0 for flat, 1 for a trend, 2 for wandering
     season: Season  #: of all problems, like the ``ticks``
     ticks: Array
+    weights: Array | None = None  #: each row's precision
 
     def settled(self) -> tuple[Array, Array]:
         """Where each segment starts, once it has settled, and where it stops: ``(..., K + 1)``."""
@@ -68,24 +70,6 @@ class Effects(NamedTuple):
     jumps: Array
     slope_changes: Array
     gains: Array  #: the squares of the change in its standard errors
-
-
-class Filling(NamedTuple):
-    """What gaps are filled by, as in `trend_of`."""
-
-    free: Array  #: ``(..., n)``
-    background: Array
-
-
-def filled(values: Array, ticks: Array, filling: Filling | None, *, fused: bool) -> Array:
-    """``values``, ``(..., n, w)`` in noise units, with each series' smoothed level in its gaps.
-
-    Without a ``filling`` nothing has changed, and every series may wander.
-    """
-    xp, none = namespace(values), zeros(values.shape[:-1], arange(0, 0, values))
-    (free, background), origin = filling or (none, none[..., 0] + 2), first_observed(values)
-    trend = trend_of(values - origin, ticks, free, none[..., :1] + 2, background, fused=fused)
-    return xp.where(xp.isnan(values), astype(trend.level, values.dtype) + origin, values)
 
 
 def effects_of(block: Array, layout: Layout, slots: Array, **options: bool) -> Effects:
@@ -126,7 +110,9 @@ def _decomposed(
     values, origin, units = _without_outliers(block, layout.shocks, protected, gaps, fused)
 
     def by_means() -> tuple[Effects, Array]:
-        means, gains = segments.means_and_gains(values, units, starts, stops, gaps=gaps)
+        means, gains = segments.means_and_gains(
+            values, units, starts, stops, layout.weights, gaps=gaps
+        )
         jumps = means[..., 1:, :] - means[..., :-1, :]
         effects = Effects(means[..., :-1, :], jumps, xp.abs(0 * jumps), gains)
         return effects, None if seasonal is None else as_fit(rows_of(means, segment), 0.0)
@@ -177,7 +163,7 @@ def _without_outliers(
 
 def _smoothed(values: Array, seen: Array, layout: Layout, segment: Array, fused: bool) -> tuple:
     """In noise units: the `Effects`, the level, and what the season adds once that is known."""
-    xp, (points, kinds, *_, background, season, ticks) = namespace(values), layout
+    xp, (points, kinds, *_, background, season, ticks, weights) = namespace(values), layout
     order, kinds, rows = packing(seen), kinds[..., None], arange(0, ticks.shape[0], points)
     opens = rows_of(pad(points, 1, value=-1)[..., None], segment)[..., 0] == rows
     free = xp.where(opens, rows_of(kinds, segment - 1)[..., 0], 0)
@@ -189,15 +175,15 @@ def _smoothed(values: Array, seen: Array, layout: Layout, segment: Array, fused:
     rough = xp.where(is_last, at_rows(values, after) - at_rows(values, before), 0.0)
     steps = rows_of(pad(prefix_sum(rough), 1, axis=-2), segment)
     values, more = xp.where(seen, values - steps, xp.nan), xp.zeros_like(rough[..., :1, :])
-    trend = trend_of(values, ticks, free, points, background, fused=fused)
+    trend_in = partial(trend_of, ticks, weights, free, points, background, fused=fused)
+    trend = trend_in(values)
     if season.lags:
         waves = astype(season.waves, values.dtype)
         # The ridge is a guard against harmonics that uneven rows cannot tell apart.
-        columns = arange(0, waves.shape[1], waves)
-        ridge = astype(columns[:, None] == columns, waves.dtype) / 10
+        ridge = identity(waves.shape[1], waves) / 10
         residuals = xp.where(seen, values - trend.level, 0.0)
         more = waves @ (xp.linalg.inv(waves.mT @ waves + ridge) @ (waves.mT @ residuals))
-        trend = trend_of(values - more, ticks, free, points, background, fused=fused)
+        trend = trend_in(values - more)
 
     level, sizes = trend.level + steps, trend.sizes + xp.stack([rough, xp.zeros_like(rough)])
     is_free = xp.stack([kinds % 2 == 1, kinds > 1])
