@@ -16,7 +16,7 @@ def test_weights_show_an_excursion_that_the_noisy_rows_hide(rng):
     Y[400:440] += 0.3
 
     def successes(**options):
-        found = (one.changepoints for one in cpb.detect_each(Y, **options))
+        found = (x[x > 0] for x in cpb.detect_each(Y, **options).changepoints)
         return sum(len(x) == 2 and np.abs(x - [400, 440]).max() <= 5 for x in found)
 
     assert successes(sample_weight=weights) >= 16
@@ -27,7 +27,7 @@ def test_weights_raise_no_more_alarms(rng):
     Y, weights = uneven(rng, 200, 100)
     result = cpb.detect_each(Y, sample_weight=weights)
     assert np.count_nonzero(result.n_changes) <= 8
-    assert sum(len(one.outliers) for one in result) <= 10
+    assert sum(len(result[j].outliers) for j in range(100)) <= 10
 
 
 @pytest.mark.parametrize("trend", [False, True])

@@ -28,7 +28,7 @@ def factors_of(values: Array, sources: Array, rows: int) -> Factors:
     """For ``values``, ``(P, n, m)``, that are sums of so many series of so many ``rows``."""
     xp, (_, n, m) = namespace(values), values.shape
     courses, drifts = values[..., :0], sources < 0
-    if n >= _BLOCKS and m > 1:
+    if n >= 2 * _BLOCKS and m > 1:
         loadings = _of_drift(values, sources)
         courses, drifts = values @ loadings, xp.any(loadings != 0, axis=(1, 2))
         values = values - courses @ loadings.mT
@@ -70,8 +70,9 @@ def _of_drift(values: Array, sources: Array) -> Array:
 
     A step moves it once. The ratios are set by the cases of ``bench.study_drift``.
     """
-    xp, means = namespace(values), _means(values, values.shape[1] // _BLOCKS)
-    steps, direction = steps_of(_means(means, 2)), 0 * means[:, :1, :].mT
+    xp, length = namespace(values), values.shape[1] // _BLOCKS
+    means, direction = _means(values, length), 0 * values[:, :1, :].mT
+    steps = steps_of(_means(means, 2))
     for _ in range(2):  # without the large steps across the direction, which would tilt it
         across = steps - steps @ direction @ direction.mT
         across = across - xp.mean(across * _usual(across), axis=1, keepdims=True)
@@ -79,18 +80,26 @@ def _of_drift(values: Array, sources: Array) -> Array:
         strengths, courses = _principal(path @ path.mT)
         direction = xp.linalg.qr(path.mT @ courses[..., :1])[0]
     drifts, moves = strengths[:, 0] > 1.7 * strengths[:, 1], means[:, 1:, :] + means[:, :-1, :]
+    rough, all_rough = (_typical(steps_of(x)) / length for x in (values @ direction, values))
     # A bend would pass for a drift in the first differences, and a few steps in the second.
     for order, ratio in ((1, 2.5), (2, 2.0)):
-        moves = moves[:, 2:, :] - moves[:, :-2, :]
-        along, centred = (moves @ direction)[..., 0], moves - xp.mean(moves, axis=1, keepdims=True)
-        across = median(xp.vecdot(centred, centred) - (centred @ direction)[..., 0] ** 2)
+        moves, white = moves[:, 2:, :] - moves[:, :-2, :], 4 * order - 2  # per unit of roughness
+        along = (moves @ direction)[..., 0]
         along = median((along - median(along)[..., None]) ** 2)
-        # Series that wander by themselves leave slow waves in their first directions, such as the
-        # second's with three half-turns. The median of a chi-square of one degree is 0.45.
+        centred = moves - xp.mean(moves, axis=1, keepdims=True)
+        across = _typical(centred - centred @ direction @ direction.mT)
+        # Series that wander a little leave slow waves in their first directions, such as the
+        # second's with three half-turns. Those that wander much have a background for it all.
         wave = 4 * strengths[:, 1] / path.shape[1] * (6 * xp.pi / means.shape[1]) ** (2 * order)
-        usual = 0.45 * (across / xp.maximum(sources - 1, 1.0) + wave)
-        drifts = drifts & (along > ratio * usual) & (usual > 1e-9 * along)
+        usual = 0.45 * (across / xp.maximum(sources - 1, 1.0) + wave)  # the median of χ²(1)
+        drifts = drifts & (along > ratio * xp.maximum(usual, white * rough))
+        drifts = drifts & (across < 6 * white * all_rough) & (usual > 1e-9 * along)
     return xp.where(drifts[:, None, None], direction, 0.0)
+
+
+def _typical(x: Array) -> Array:
+    """The median of the rows' squared lengths."""
+    return median(namespace(x).vecdot(x, x))
 
 
 def _detrended(x: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, like, median, namespace, pad, zeros
 from cpbackend.backend.ragged import greatest, marked, picked, quantiles
-from cpbackend.methods.detect.thresholds import relief
+from cpbackend.methods.detect.thresholds import RISE_PAYS, relief
 from cpbackend.model.background import Background, Kind, background_at, grid
 from cpbackend.model.gaps import packing
 from cpbackend.stats.windows import running_sums
@@ -169,8 +169,8 @@ def following(channels: Channels, shapes: Array) -> Channels:
     margin = xp.where(kinds == Kind.SHOCK, 0, 3)
     fits = (points < n) & (places >= margin) & (places < channels.count[:, None] - margin)
     start = greatest(kinds, xp.where(fits, places, n), n, 0)
-    # The dearest kind pays 2 more than a step. A shock still pays for its size.
-    discounts = channels.price[:, None] + xp.where(start == Kind.SHOCK, -2.0, 2.1)
+    # That covers the dearest kind. A shock still pays for its size.
+    discounts = channels.price[:, None] + xp.where(start == Kind.SHOCK, -2.0, RISE_PAYS + 0.1)
     return channels._replace(
         start=xp.where(start > 0, start, channels.start),
         discounts=xp.where(start > 0, discounts, 0.0),

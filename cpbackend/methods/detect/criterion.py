@@ -15,6 +15,7 @@ from typing import NamedTuple
 from cpbackend.backend import Array, arange, astype, like, namespace, tree_map
 from cpbackend.backend.ragged import greatest, marked, picked
 from cpbackend.methods.detect.channels import Channels, Rules
+from cpbackend.methods.detect.thresholds import RISE_PAYS, SHOCK_PAYS
 from cpbackend.model import background as bg
 from cpbackend.model.background import Background, Kind, Model
 from cpbackend.model.scores import Options, Scores, Terms, likelihoods, scores_of
@@ -153,12 +154,11 @@ def _terms(scale: Array, channels: Channels, rules: Rules) -> Terms:
     """Each `Kind`'s penalty, at any row and at the first; and how near the ends it may come."""
     xp, never, size = namespace(scale), float("inf"), rules.min_size
     step = channels.price[:, None]
-    # Shocks and gradual steps pay more, so that a plain step wins where it does nearly as well.
     bend = never if rules.trend is False else 0.0
     later = xp.where(
         channels.only_steps[:, None],
-        like([never, 1.5, 0, never, never, never], scale),
-        like([never, 1.5, 0, bend, 2, 2], scale),
+        like([never, SHOCK_PAYS, 0, never, never, never], scale),
+        like([never, SHOCK_PAYS, 0, bend, RISE_PAYS, RISE_PAYS], scale),
     )
     # A trend has no place to pay for, and pays Schwarz's penalty.
     schwarz = xp.log(channels.count)[:, None] / 2
@@ -166,7 +166,9 @@ def _terms(scale: Array, channels: Channels, rules: Rules) -> Terms:
     is_trend = arange(0, len(Kind), scale) == Kind.BEND
     trend = xp.where(channels.only_steps[:, None], never, trend + channels.doubt[:, 4:])
     first = xp.where(
-        is_trend, trend, step - channels.discounts[:, :1] + like([never, 1.5, *[never] * 4], scale)
+        is_trend,
+        trend,
+        step - channels.discounts[:, :1] + like([never, SHOCK_PAYS, *[never] * 4], scale),
     )
     margins = like([0, 0, size, *[max(size, 3)] * 3], scale, channels.rows.dtype)
     return Terms(

@@ -27,6 +27,8 @@ from cpbackend.model.tails import local_variance
 
 #: Guards against cycles: a climb ends after so many rounds, or so many without a gain.
 _ROUNDS, _PATIENCE = 40, 2
+#: The κ of a seed, which the first round replaces.
+_GUESS = 10.0
 
 
 class _Climb(NamedTuple):
@@ -49,7 +51,7 @@ def search(channels: Channels, rules: Rules) -> Fit:
         rival = xp.where(is_comparable, fit.criterion, -xp.inf)
         patience = astype(goes & is_live, trial.kinds.dtype) * _PATIENCE
         climb = _Climb(fit._replace(criterion=fit.criterion - xp.inf), trial, patience)
-        given = _barred(channels, fit, is_plain), rival, fit.trial.kinds
+        given = _barred(channels, fit, is_plain), rival, fit.trial.kinds, family(fit.best)
         climb = while_any(_is_going, partial(_round, rules), rounds[index], climb, *given)
         return chosen((climb.best.criterion > rival) & ~is_plain, climb, state[0]), climb.best
 
@@ -69,20 +71,19 @@ def _is_going(climb: _Climb) -> Array:
 
 def _seeds(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     xp, kinds = namespace(channels.start), channels.start
-    sizes = xp.where(kinds == Kind.BEND, 0.1, 10 * astype(kinds > 0, channels.count.dtype))
+    sizes = xp.where(kinds == Kind.BEND, 0.1, _GUESS * astype(kinds > 0, channels.count.dtype))
     return ahead.trial._replace(kinds=kinds, sizes=sizes), channels.seen[:, 0]
 
 
-def _plainer(ahead: _Climb, last: Fit, channels: Channels) -> tuple[Trial, Array]:
-    """With the best change that does not pay and all that gain 1; as steps, unless slopes wander.
-
-    In thousands of rows most of those are chance, and the seeds serve better.
-    """
-    xp, fit = namespace(last.scale), ahead.best
-    gains, own = fit.added.gains, family(fit.best)
-    is_likely = (gains + channels.price[:, None] > 1) | (gains == xp.max(gains, axis=1)[:, None])
-    trial = _with_added(fit.trial, fit.added, is_likely)
-    trial = chosen(channels.count < 5000, trial, _seeds(ahead, last, channels)[0])
+def _plainer(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
+    """With the seeds again, and all that gain something; as steps, unless slopes wander."""
+    xp, fit, is_seed = namespace(channels.count), ahead.best, channels.start == Kind.STEP
+    seeds = 0.0, int(Kind.STEP), _GUESS
+    added = Options(*(xp.where(is_seed, *pair) for pair in zip(seeds, fit.added, strict=True)))
+    # Chance gives about one gain above 1 in 200 rows. Long series could not afford them all.
+    least, own = xp.maximum(xp.log(channels.count / 5000), 1.0), family(fit.best)
+    floor = (least - channels.price)[:, None] + 0 * added.gains
+    trial = _with_added(fit.trial, added, added.gains > 1 - channels.price[:, None], floor)
     steps = pad(xp.minimum(trial.kinds[:, 1:], int(Kind.STEP)), 1)
     trial = trial._replace(kinds=xp.where(own[:, None] == 3, trial.kinds, steps))
     return trial, (own > 0) | (fit.trial.kinds[:, 0] == Kind.BEND)
@@ -127,8 +128,12 @@ def _pruned(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     return fit.trial._replace(kinds=kinds, sizes=sizes), xp.any(is_weak, axis=1)
 
 
-def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds: Array) -> _Climb:
-    """A climb ends when it settles, is back at its ``rival``'s ``kinds``, or cannot catch it."""
+def _round(
+    rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds: Array, own: Array
+) -> _Climb:
+    """A climb ends when it settles, or when it is behind its ``rival`` and cannot catch it, is
+    back at its ``kinds``, or needs a richer background than its ``own``.
+    """
     fit = evaluated(climb.trial, channels, rules)
     xp, (trial, promise) = namespace(rival), _improved(fit, channels.dimension)
     gain, count = fit.criterion - climb.best.criterion, xp.count_nonzero(fit.trial.kinds, axis=1)
@@ -136,10 +141,10 @@ def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds:
     enough = 0.5 + channels.freedom / 1000 + xp.log(channels.dimension) / 4
     patience = xp.where(gain > 0.1 + enough / 100 + count / 30, _PATIENCE, climb.patience - 1)
     is_new = xp.any(trial.kinds != fit.trial.kinds, axis=1)
-    is_back = is_new & xp.all(trial.kinds == kinds, axis=1) & (fit.criterion < rival)
+    is_idle = (is_new & xp.all(trial.kinds == kinds, axis=1)) | (family(fit.best) > own)
     added = xp.sum(xp.where(trial.kinds > 0, xp.maximum(fit.added.gains, 0.0), 0.0), axis=1)
     hope = promise + 1.2 * added + 2 * channels.penalty + 8 * count  # any change may be spurious
-    goes = (is_new | (promise > enough)) & ~is_back & (fit.criterion + hope > rival)
+    goes = (is_new | (promise > enough)) & (fit.criterion + xp.where(is_idle, 0.0, hope) > rival)
     return _Climb(chosen(gain > 0, fit, climb.best), trial, xp.where(goes, patience, 0))
 
 

@@ -9,6 +9,9 @@ RELIEF = (
     ((2.6, 2.6), (-0.1, 4.1)),
     ((1.1, 4.2), (0.8, 4.4)),
 )
+#: What a shock and a gradual step pay more, so that a step wins where it does nearly as well: one
+#: abrupt step in a hundred is then called gradual.
+SHOCK_PAYS, RISE_PAYS = 1.5, 2.5
 
 
 def relief(rows: Array, dimension: Array) -> tuple[Array, Array]:
