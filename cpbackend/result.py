@@ -1,7 +1,7 @@
 """The result type."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from cpbackend import fits, tables
 from cpbackend.backend import (
@@ -17,6 +17,8 @@ from cpbackend.findings import NO_CHANGE, Changes, Findings, Flag
 from cpbackend.inputs.conditions import blanked
 from cpbackend.inputs.gate import Panel
 from cpbackend.tables import Mover
+from cpbackend.tables.datasets import changes_dataset
+from cpbackend.tables.selection import selected
 
 # Released pickles look for `Changes` and `Flag` here.
 __all__ = ["NO_CHANGE", "STANDARD_WEIGHTS", "Changes", "Flag", "Segmentation", "segmentation"]
@@ -101,6 +103,51 @@ class Segmentation(Findings):
             By default pandas if it is installed, and otherwise Polars.
         """
         return tables.to_frame(self, library)
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset along the dimension ``change``, on the coordinates of the data.
+
+        It has each change's ``changepoint`` and ``date`` and, as far as the method gives them, its
+        ``pvalue`` and each series' ``jump`` and ``contribution``.
+        """
+        return changes_dataset(self)
+
+    def select(
+        self,
+        *,
+        direction: Literal["up", "down"] | None = None,
+        min_jump: float | None = None,
+        min_relative: float | None = None,
+        top: int | None = None,
+    ) -> Self:
+        """The result of `detect` or `detect_each` with only the changes that matter.
+
+        Each is judged by the series that moved most. Nothing is tested again, so dates, sizes and
+        p-values stay. The flag ``selected`` says whether any change was left out.
+
+        Parameters
+        ----------
+        direction : {"up", "down"}, optional
+            That of the step, or of a bend that has none.
+        min_jump : float, optional
+            The least step, in the units of the data.
+        min_relative : float, optional
+            The least step as a share of the level before it, such as 0.05 for 5%.
+        top : int, optional
+            Of those that pass, keep this many with the largest steps: in each problem of a batch,
+            and over all the series of `detect_each`.
+
+        Examples
+        --------
+        >>> import cpbackend as cpb
+        >>> result = cpb.detect(cpb.datasets.nile())
+        >>> result.select(direction="down", min_relative=0.2).labels
+        [1899]
+        >>> result.select(min_jump=300).labels
+        []
+        """
+        with working_on(self.valid):
+            return selected(self, direction, min_jump, min_relative, top)
 
     def fitted(self, Y: Any) -> Array:
         """``Y`` without its noise: an array of the same shape, on the same backend.

@@ -23,6 +23,7 @@ from cpbackend.inputs.labelled import Labels
 from cpbackend.result import Segmentation
 from cpbackend.tables import Mover
 from cpbackend.tables import series as by_series
+from cpbackend.tables.datasets import maps
 
 #: The most series in one figure.
 MAX_CHARTS = 48
@@ -100,6 +101,26 @@ class Segmentations(Segmentation):
         """
         return by_series.ranked_frame(self, library)
 
+    def to_xarray(self) -> Any:
+        """An xarray Dataset of maps on the cube's own coordinates, or else along ``series``.
+
+        It has ``n_changes``, which is NaN for a series that was not tested, and the strongest
+        change's ``changepoint``, ``date``, ``jump`` and ``pvalue``, missing where there is none.
+        """
+        return maps(self)
+
+    def plot_map(self, *, title: str | None = None, figure: Any = None) -> Any:
+        """A Matplotlib figure of the date of each cell's strongest change, for a cube of two axes.
+
+        Parameters
+        ----------
+        title, figure
+            As for `plot`.
+        """
+        from cpbackend.plotting.maps import draw_map
+
+        return draw_map(self, self._level(), title, figure)
+
     def fitted(self, Y: Any) -> Array:
         """``Y`` with each series replaced by its own fit: an array of the same shape.
 
@@ -151,8 +172,6 @@ class Segmentations(Segmentation):
         """
         from cpbackend.plotting import plot_series
 
-        with working_on(Y):
-            values = by_series.matching_series(self, Y).values
         if series is None:
             columns = by_series.strongest(self)[: integer(top, "top", 1, MAX_CHARTS)]
             remarks = [f"the strongest {len(columns)} series"] * (len(columns) < len(self))
@@ -160,21 +179,23 @@ class Segmentations(Segmentation):
             names = [series] if isinstance(series, str | int) else series
             columns, remarks = [by_series.column_of(self, name) for name in names], []
             integer(len(columns), "The number of series to draw", 1, MAX_CHARTS)
-        level = (
-            f"alpha {self.alpha:g}" if self.fdr is None else f"false discovery rate {self.fdr:g}"
-        )
-        remarks = [*filter(None, [transform]), level, *remarks]
+        remarks = [*filter(None, [transform]), self._level(), *remarks]
+        with working_on(Y):
+            values = by_series.matching_series(self, Y, columns).values
         host, charts = tree_map(to_numpy, self), []
-        for j in columns:
+        for j, series in zip(columns, values.T, strict=True):
             one = replaced(host._one(j), _names=Labels([by_series.name_of(self, j)]))
-            charts.append((one, as_panel(values[:, j], gaps=True), host._changes.statistics[j]))
+            charts.append((one, as_panel(series, gaps=True), host._changes.statistics[j]))
         with watched("plot"), working_beside(None):
             return plot_series(host, charts, remarks, title, figure)
+
+    def _level(self) -> str:
+        return f"alpha {self.alpha:g}" if self.fdr is None else f"false discovery rate {self.fdr:g}"
 
     def _one(self, j: int) -> Segmentation:
         own: dict[str, Any] = {x.name: vars(self).get(x.name) for x in fields(Segmentation)}
         own |= {"method": "detect", "_changes": replaced(self._changes, statistics=None)}
-        own["_names"] = self._names and Labels(self._names.array[j : j + 1])
+        own["_names"] = self._names and Labels([self._names[j]])
         assert self._background is not None
         own["_background"] = replaced(self._background, cycles=self._background.cycles[j : j + 1])
         return tree_map(lambda x: x[j, ...], Segmentation(**own))

@@ -15,8 +15,9 @@ from cpbackend.backend.host import float_for, host_array
 from cpbackend.backend.sources.npy_columns import NpyFile
 from cpbackend.backend.sources.sliced import SlicedStream, read_columns
 from cpbackend.backend.sources.yielded import YieldedStream
-from cpbackend.backend.stores import arrays_in, is_group, warn_of_holes
+from cpbackend.backend.stores import arrays_in, dimension_names, is_group, warn_of_holes
 from cpbackend.inputs.arguments import integer
+from cpbackend.inputs.cubes import cells_of, stored_coordinates, time_of
 from cpbackend.inputs.labelled import LabelledPanel
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
@@ -44,7 +45,8 @@ def stream(
     source : path, sliceable array, function or iterator
         The path of a .npy, Zarr or HDF5 file; or an array of shape (n, d) that takes
         ``source[:, a:b]``, such as a memory map; or a function of no arguments that yields
-        blocks of shape (n, width). An iterator of blocks serves for one pass.
+        blocks of shape (n, width). An iterator of blocks serves for one pass. Where the
+        dimensions have names, as in xarray and its stores, time may be either of them.
     backend, device
         Where to compute, as for `asarray`.
     dtype : {"float32", "float64"}, optional
@@ -87,14 +89,16 @@ def stream(
     origin = "the source"
     if isinstance(source, str | os.PathLike):
         source, origin = _open(Path(source).expanduser()), Path(source).name
-    source = _choose_array(source, dataset, origin)
+    group, source = source, _choose_array(source, dataset, origin)
 
     values: ColumnSource
     if hasattr(source, "shape") and not isinstance(source, ColumnSource):
-        _check_shape(tuple(source.shape), n_panels, origin)
+        across, labels = _orientation(source, group)
+        _check_shape(tuple(source.shape)[:: -1 if across else 1], n_panels, origin)
         warn_of_holes(source, origin, stacklevel=2)
         prototype = prototype_for(_dtype_of(source, origin))
-        values = SlicedStream(source, prototype, origin, may_round=dtype is not None)
+        values = SlicedStream(source, prototype, origin, may_round=dtype is not None, across=across)
+        values.labels = labels
     else:
         start = _as_function(source)
         values = YieldedStream(start, prototype_for, n_panels=n_panels, may_round=dtype is not None)
@@ -138,11 +142,24 @@ def _choose_array(source: Any, dataset: str | None, origin: str) -> Any:
             raise ValueError(f"dataset names an array in a group, but {origin} is not a group.")
         return source
     arrays = arrays_in(source)
-    if dataset is None and len(arrays) == 1:
-        return source[arrays[0]]
+    data = [key for key in arrays if len(dimension_names(source[key])) != 1]  # the others label it
+    if dataset is None and len(data or arrays) == 1:
+        return source[(data or arrays)[0]]
     if dataset is None or dataset.strip("/") not in arrays:
         raise ValueError(f"dataset must name one of the arrays in {origin}: {sorted(arrays)}.")
     return source[dataset.strip("/")]
+
+
+def _orientation(source: Any, group: Any) -> tuple[bool, tuple[Any, Any]]:
+    """Whether time is the second dimension, and the times and names, as far as the source tells."""
+    dims = source.dims if hasattr(source, "coords") else dimension_names(source)
+    if len(dims) not in (1, 2) or 0 in source.shape:
+        return False, (None, None)
+    sizes = dict(zip(dims, source.shape, strict=True))
+    coords = source.coords if hasattr(source, "coords") else stored_coordinates(source, group)
+    time, times = time_of(sizes, coords, dims[0], "source")
+    rest = [dim for dim in dims if dim != time]
+    return time != dims[0], (times, cells_of(sizes, coords, rest) if rest else None)
 
 
 def _dtype_of(source: Any, origin: str) -> np.dtype:
@@ -153,7 +170,10 @@ def _dtype_of(source: Any, origin: str) -> np.dtype:
 
 def _check_shape(shape: tuple[int, ...], n_panels: int | None, origin: str) -> None:
     if len(shape) not in (1, 2):
-        raise ValueError(f"A stream needs shape (n, d) or (n,), but {origin} has shape {shape}.")
+        raise ValueError(
+            f"A stream needs shape (n, d) or (n,), but {origin} has shape {shape}. Pass a cube "
+            "as an xarray array that is backed by Dask."
+        )
     if 0 in shape:
         raise ValueError(f"The stream is empty: {origin} has shape {shape}.")
     if n_panels not in (None, (*shape, 1)[1]):

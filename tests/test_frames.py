@@ -110,7 +110,7 @@ def test_float32_and_repeated_names_survive(frame):
         (lambda f: f.assign(d=np.roll(DAYS.strftime("%d %b %Y"), 3)), "not in time order"),
         (lambda f: f.assign(year=np.arange(20) // 2 + 2000), "repeats the time 2000.*pivot"),
         (lambda f: f.assign(d=DAYS[:10].repeat(2), id=["x", "y"] * 10), "repeats.*pivot"),
-        (lambda f: f.set_axis(pd.MultiIndex.from_product([DAYS[:10], ["x", "y"]])), "pivot"),
+        (lambda f: f.set_axis(pd.MultiIndex.from_product([DAYS[:10], ["x", "x"]])), "pivot"),
         (lambda f: f.assign(d=DAYS.where(DAYS[4] != DAYS)), "row 4.*missing"),
         (lambda f: f.assign(d=[*DAYS.strftime("%F")[:19], "soon"]), "row 19 is soon"),
         (lambda f: f.assign(c=f.c.astype(str)), "Column 'c'.*convert"),

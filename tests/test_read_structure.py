@@ -230,7 +230,7 @@ def test_nanoseconds_stay_apart():
 @pytest.mark.parametrize(
     ("name", "shape", "label", "series"),
     [
-        ("comment_header.txt", (96, 2), "2005-07", "column 4"),
+        ("comment_header.txt", (96, 2), "2005-07", "monthly average"),
         ("year_month_noheader.txt", (96, 2), "2005-07", "column 4"),
         ("two_tables.csv", (48, 2), "2002-09", "Alpha"),
         ("stacked_frequencies.csv", (48, 1), "2003-01", "Widget rate: %"),

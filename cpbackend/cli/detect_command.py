@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend import ColumnSource, asarray
+from cpbackend.backend import ColumnSource, asarray, to_numpy
 from cpbackend.backend.choose import BACKENDS
 from cpbackend.backend.invalid import find_bad_values
-from cpbackend.cli.flags import PICKING, READING, TUNING, Flags, given, identifier
+from cpbackend.cli.flags import PICKING, READING, SELECTING, TUNING, Flags, given, identifier
 from cpbackend.cli.loading import load
 from cpbackend.cli.methods import (
     EACH,
@@ -34,7 +34,8 @@ from cpbackend.result import Segmentation
 from cpbackend.segmentations import MAX_CHARTS
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_NOT_CONVERGED = 3
+#: The exit code for an answer that needs attention.
+_ATTENTION = 3
 _TOP = 3
 _EPILOG = """\
 methods:
@@ -43,13 +44,14 @@ methods:
 examples:
   cpbackend detect sales.csv --plot changes.png
   cpbackend detect metrics.csv --each --fdr 0.05 -o changes.csv
+  cpbackend detect timings.csv --each --direction up --min-relative 0.05 --fail-on-change
   cpbackend detect rates.xlsx --sheet Annual --start 2000 --method segment --n-changes 2
   cpbackend detect prices.csv.gz --transform log --method sbs_mvts --json
   cpbackend detect output.csv --method regression_breaks --response gnp
 
 exit codes:
   0 an answer, even "no change"; 1 bad input or a missing library; 2 bad flags;
-  3 an answer from a solver that did not converge"""
+  3 an answer from a solver that did not converge, or a change with --fail-on-change"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -104,12 +106,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="panels to name for each change (3), or with --each, series to draw (12)",
     )
+    add("--fail-on-change", action="store_true", help="exit with 3 if any change is reported")
     add("-q", "--quiet", action="store_true", help="do not say how the file was read")
 
     tuning = {
         name: {**settings, "help": f"{settings['help']} [{', '.join(takers(name))}]"}
         for name, settings in TUNING.items()
     }
+    _add_group(parser, "keeping only the changes of detect that matter", SELECTING)
     _add_group(parser, "picking the data", PICKING)
     _add_group(parser, "reading the file, where what is found needs overriding", READING)
     _add_group(parser, "tuning the method", tuning)
@@ -154,11 +158,14 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.plot and gaps and how == "interpolate" and result.coefficients is None:
             data = _with_gaps(data, observed)
 
+    if terms := given(arguments, SELECTING):
+        result = result.select(top=terms.pop("largest", None), **terms)
     _write(result, arguments, facts | {"transform": arguments.transform}, report)
     if arguments.plot:
         _plot(result, data, arguments)
         report(f"Wrote {arguments.plot}.")
-    return _NOT_CONVERGED if result.converged is not None and not result.converged else 0
+    is_alarm = arguments.fail_on_change and to_numpy(result.n_changes).any()
+    return _ATTENTION if is_alarm or (result.converged is not None and not result.converged) else 0
 
 
 def _run_stream(
@@ -179,8 +186,15 @@ def _run_stream(
 def _check(arguments: argparse.Namespace, method: Method) -> None:
     if arguments.missing == "skip" and not method.takes("missing"):
         raise UsageError(f"--method {method.name} cannot skip gaps. Pass another --missing.")
-    if arguments.top is not None and arguments.top < 1:
-        raise UsageError("--top must be at least 1.")
+    for name, least in (("top", 1), ("largest", 1), ("min_jump", 0)):
+        if (value := getattr(arguments, name)) is not None and not value >= least:
+            raise UsageError(f"{flag(name)} must be at least {least}.")
+    if (terms := list(given(arguments, SELECTING))) and arguments.method != "detect":
+        raise UsageError(
+            f"{flag(terms[0])} is for detect and --each, which give each change's size."
+        )
+    if arguments.min_relative is not None and arguments.transform:
+        raise UsageError("After --transform the level is no longer the data's. Pass --min-jump.")
     if arguments.each and arguments.top and not (arguments.plot and arguments.top <= MAX_CHARTS):
         raise UsageError(
             f"With --each, --top is the number of series in --plot, up to {MAX_CHARTS}."

@@ -26,6 +26,12 @@ def _size(text: str) -> int:
     return int(float(match[1]) * 1000 ** " kmgt".index(match[2] or " "))
 
 
+def _share(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d*\.?\d+(?:e-?\d+)?) ?(%?)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.05 or 5%")
+    return float(match[1]) / (100 if match[2] else 1)
+
+
 def _number_or(word: str) -> Callable[[str], float | str]:
     def read(text: str) -> float | str:
         try:
@@ -129,7 +135,15 @@ TUNING: Flags = {
     "select_variables": _flag("also find which coefficients are zero", action="store_true"),
 }
 
-FLAG_NAMES = frozenset({*PICKING, *READING, *TUNING, "missing", "backend", "device"})
+#: Keywords of `Segmentation.select`, whose ``top`` is ``largest`` here.
+SELECTING: Flags = {
+    "direction": _flag("keep only rises, or only falls", choices=("up", "down")),
+    "min_jump": _flag("the least step, in the units of the data", "X", type=float),
+    "min_relative": _flag("the least step, as 0.05 or 5%% of the level before", "X", type=_share),
+    "largest": _flag("keep this many, those with the largest steps", "K", type=int),
+}
+
+FLAG_NAMES = frozenset({*PICKING, *READING, *TUNING, *SELECTING, "missing", "backend", "device"})
 
 
 def given(arguments: argparse.Namespace, flags: Flags) -> dict[str, Any]:

@@ -1,13 +1,10 @@
 """The data that a command was pointed at: read into memory, or opened as a stream."""
 
 import argparse
-import io
 import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import cpbackend as cpb
 from cpbackend.backend import ColumnSource, gathered
@@ -45,6 +42,8 @@ def load(
     dataset = options.pop("sheet", None)
     source: Any = cpb.stream(path, dataset=dataset)
     n, d = source.shape
+    if source.across and options.get("layout") == "across":  # as the stream has found
+        del options["layout"]
     size = n * d * source.prototype.dtype.itemsize
     obstacle = _needs_memory(arguments, method, options)
     if size > STREAM_BYTES and obstacle is None:
@@ -61,11 +60,7 @@ def load(
         )
     if not is_store:
         return read(path, **options)
-    # As a .npy file in memory, a small store takes every flag that such a file does.
-    file = io.BytesIO()
-    np.save(file, gathered(source))
-    file.seek(0)
-    return read(file, **options)
+    return read(LabelledPanel(gathered(source), *source.labels), **options)
 
 
 def _needs_memory(

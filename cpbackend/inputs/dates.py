@@ -75,7 +75,7 @@ _PARTS = {
     "weekday": r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?",
     "clock": r"(?:(?:t|,? +|_)(?P<hour>00?):(?P<minute>00)(?::(?P<second>00)"
     r"(?:[.,](?P<fraction>0{1,9})0*)?)? ?(?P<noon>[ap]m)? ?"
-    r"(?:(?P<summer>[a-z]{1,2}dt|[cemw]est|bst)|z|utc|[a-z]{2,3}t)?"
+    r"\(?(?:(?P<summer>[a-z]{1,2}dt|[cemw]est|bst)|z|utc|[a-z]{2,3}t(?:/[a-z]{2,3}t)?)?\)?"
     r"(?:(?P<sign>[-+])(?P<zone_hour>00):?(?P<zone_minute>00)?)?)?",
 }
 _FORMS = [
@@ -102,7 +102,9 @@ _FORMS = [
         ("year", r"(?:x|y|yr|fy ?|year[ _]?)?{Y}(?:\.0| \[yr0000\]|年|[-/–]0000)?"),
     )
 ]
-_LONGEST = 48
+_LONGEST = 72
+#: What stands between the start of an interval and its end.
+_UNTIL = re.compile(r" (?:-|–|to) |/(?=0000-)")
 _DIGITS = str.maketrans("123456789", "0" * 9)
 
 Fields = dict[str, np.ndarray]
@@ -186,7 +188,8 @@ def _form(shape: str) -> tuple[str, re.Match[str]] | None:
     for period, pattern in _FORMS:
         if match := pattern.fullmatch(shape):
             return period, match
-    return None
+    ends = [_form(end) for end in _UNTIL.split(shape)] if _UNTIL.search(shape) else []
+    return ends[0] if len(ends) == 2 and all(end and end[0] == "day" for end in ends) else None
 
 
 def _read_fields(texts: Sequence[str] | np.ndarray) -> tuple[str, Fields, bool]:

@@ -1,25 +1,32 @@
 """Data frames, series and xarray objects to labelled panels.
 
-Rows are never reordered or dropped, so a change point indexes the frame as it does its values.
+Rows are never reordered or dropped, so a change point indexes the frame as it does its values. The
+exception is a frame indexed by series and time, which is pivoted.
 """
 
 import sys
-import warnings
 from collections.abc import Sequence
-from datetime import timedelta
 from functools import cache
-from itertools import product
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpbackend.inputs.dates import AmbiguousDatesError, NotADateError
+from cpbackend.backend.host import require_no_loss, rounded
+from cpbackend.inputs.cubes import from_xarray
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.time_axis import (
+    Column,
+    checked_times,
+    codes_of,
+    crossed_time,
     first_repeat,
     holds_dates,
-    read_times,
+    is_temporal,
+    labels_and_keys,
+    looks_dated,
+    mentions_time,
+    series_levels,
     time_columns,
     time_role,
 )
@@ -28,36 +35,78 @@ from cpbackend.inputs.time_axis import (
 _FRAME_LIBRARIES = ("pandas", "polars", "pyarrow")
 
 
-def from_frame(data: Any, name: str) -> LabelledPanel | None:
-    """``data`` as a labelled panel, or None if it is no kind of frame."""
+class Columns(NamedTuple):
+    """The levels of a frame's index, and then its own columns."""
+
+    frame: Any  #: as Narwhals has it, without the index
+    names: list[Any]
+    column: Column
+    other: list[int]  #: those that do not hold plain numbers
+    levels: int
+    is_series: bool
+
+
+def from_frame(data: Any, name: str, *, batch: bool = True) -> LabelledPanel | None:
+    """``data`` as a labelled panel, or None if it is no frame. `from_xarray` takes ``batch``."""
     if isinstance(data, LabelledPanel):
-        inner = from_frame(data.values, name) if hasattr(data.values, "to_numpy") else None
+        is_frame = hasattr(data.values, "to_numpy")
+        inner = from_frame(data.values, name, batch=batch) if is_frame else None
         return data if inner is None else _relabelled(inner, data)
     xarray = sys.modules.get("xarray")
     if xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset):
-        return _from_xarray(data, name)
+        return from_xarray(data, name, batch=batch)
+    if (table := columns_of(data, name)) is None:
+        return None
+    panel = _from_table(table, getattr(data, "index", None), name)
+    if table.is_series and panel.names == table.names[-1:]:
+        names = None if panel.names == [""] else panel.names
+        return LabelledPanel(panel.values[:, 0], panel.times, names)
+    return panel
+
+
+def columns_of(data: Any, name: str) -> Columns | None:
+    """None if ``data`` is no table or series. An index that only counts from zero is left out."""
     if isinstance(data, list | tuple) or not any(map(sys.modules.get, _FRAME_LIBRARIES)):
         return None
 
     import narwhals as nw
 
-    index = names = None
-    if nw.dependencies.is_pandas_dataframe(data):
-        # Narwhals wants distinct names, which pandas does not promise.
-        index, names = data.index, data.columns.tolist()
-        data = data.set_axis(range(len(names)), axis="columns")
-    elif nw.dependencies.is_pandas_series(data):
+    names, levels = None, []
+    if nw.dependencies.is_pandas_dataframe(data) or nw.dependencies.is_pandas_series(data):
         index = data.index
+        counts = index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index)))
+        if index.name is not None or not counts:
+            levels = list(map(index.get_level_values, range(index.nlevels)))
+        if data.ndim == 2:  # Narwhals wants distinct names, which pandas does not promise
+            names, data = data.columns.tolist(), data.set_axis(range(data.shape[1]), axis="columns")
     frame = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Collect or compute it first.")
-    if isinstance(frame, nw.Series):
-        names = [None if frame.name in (None, "") else frame.name]
-        panel = _from_table(frame.alias("values").to_frame(), names, index, name)
-        return LabelledPanel(panel.values[:, 0], panel.times, None if names == [None] else names)
-    if isinstance(frame, nw.DataFrame):
-        return _from_table(frame, names or frame.columns, index, name)
-    return None
+    if is_series := isinstance(frame, nw.Series):
+        names, frame = ["" if frame.name is None else frame.name], frame.alias("values").to_frame()
+    if not isinstance(frame, nw.DataFrame):
+        return None
+    if 0 in frame.shape:
+        raise ValueError(f"{name} is empty: its shape is {frame.shape}.")
+    keys, dtypes, first = frame.columns, frame.schema.dtypes(), len(levels)
+
+    @cache
+    def column(position: int) -> np.ndarray:
+        if position < first:
+            return levels[position].to_numpy()
+        series, dtype = frame.get_column(keys[position - first]), dtypes[position - first]
+        if dtype.is_numeric() or dtype == nw.Boolean:
+            plain = dtype != nw.Decimal and series.null_count() == 0
+            return (series if plain else series.cast(nw.Float64)).to_numpy()
+        if dtype in (nw.Date, nw.Datetime, nw.Duration) and not getattr(dtype, "time_zone", None):
+            return series.to_numpy()
+        return _objects(series.to_list(), series.is_null().to_numpy())
+
+    kinds = {dtype: dtype.is_numeric() or dtype == nw.Boolean for dtype in set(dtypes)}
+    suspects = [*range(first), *(j for j, dtype in enumerate(dtypes, first) if not kinds[dtype])]
+    other = [j for j in suspects if column(j).dtype.kind not in "biuf"]
+    titles = ["" if level.name is None else level.name for level in levels]
+    return Columns(frame, [*titles, *(names or keys)], column, other, first, is_series)
 
 
 def _relabelled(frame: LabelledPanel, given: LabelledPanel) -> LabelledPanel:
@@ -68,43 +117,18 @@ def _relabelled(frame: LabelledPanel, given: LabelledPanel) -> LabelledPanel:
     )
 
 
-def _from_table(frame: Any, names: list[Any], index: Any, name: str) -> LabelledPanel:
-    import narwhals as nw
-
-    if 0 in frame.shape:
-        raise ValueError(f"{name} is empty: its shape is {frame.shape}.")
-    keys, dtypes = frame.columns, frame.schema.dtypes()
-
-    @cache
-    def column(position: int) -> np.ndarray:
-        series, dtype = frame.get_column(keys[position]), dtypes[position]
-        if dtype.is_numeric() or dtype == nw.Boolean:
-            plain = dtype != nw.Decimal and series.null_count() == 0
-            return (series if plain else series.cast(nw.Float64)).to_numpy()
-        if dtype in (nw.Date, nw.Datetime, nw.Duration) and not getattr(dtype, "time_zone", None):
-            return series.to_numpy()
-        return _objects(series.to_list(), series.is_null().to_numpy())
-
-    kinds = {dtype: dtype.is_numeric() or dtype == nw.Boolean for dtype in set(dtypes)}
-    other = [j for j, dtype in enumerate(dtypes) if not kinds[dtype]]
-    other = [j for j in other if column(j).dtype.kind != "f"]
-    dated = [j for j in other if _is_temporal(column(j))]
-    times, time_name = _index_labels(index)
-    used: Sequence[int] = ()
-    if len(names) > 1 and (times is None or not _tells_time(times, time_name)):
-        used = time_columns(names, column, other) or dated[:1]
-        if not used and times is None and len(other) == 1 and _are_labels(column(other[0])):
-            used = other
-    if used:
-        times = _checked_times([names[j] for j in used], [column(j) for j in used], name)
-    elif times is not None and _tells_time(times, time_name):
-        _checked_times([time_name], [times], name)
-    elif len(names) > 2 and holds_dates(_objects(names)):
-        raise ValueError(
-            f"{name} has dates as its column names, but rows must be time. Transpose it."
-        )
-
-    dropped = {*used, *dated}
+def _from_table(table: Columns, index: Any, name: str) -> LabelledPanel:
+    _, names, column, other, first, _ = table
+    time, keys = _time_and_keys(table, name)
+    titles, parts = [names[j] for j in time], [column(j) for j in time]
+    remedy = (
+        "If it has a row for each time and series, pivot it with "
+        f"{_pivoting(table, time, name)}. Otherwise combine the repeats, or pass its values alone."
+    )
+    times = index.to_numpy() if first else None
+    if time and not keys:
+        times = checked_times(titles, parts, name, remedy)
+    dropped = {*time, *(j for j in other if j < first or is_temporal(column(j)))}
     if text := set(other) - dropped:
         j = min(text)
         example = next((cell for cell in column(j) if not isinstance(cell, Number | None)), None)
@@ -112,15 +136,85 @@ def _from_table(frame: Any, names: list[Any], index: Any, name: str) -> Labelled
             f"Column {names[j]!r} of {name} holds {example!r}, which is not a number. "
             "Drop the column or convert it to numbers."
         )
-    kept = [j for j in range(len(names)) if j not in dropped]
-    if not kept:
+    if not (kept := [j for j in range(first, len(names)) if j not in dropped]):
         raise TypeError(f"{name} holds only dates. It needs a column of numbers.")
-    values = None
-    if all(dtype.is_float() or dtype.is_integer() for dtype in {dtypes[j] for j in kept}):
-        values = (frame.drop([keys[j] for j in dropped]) if dropped else frame).to_numpy()
+    values, series = _values(table, kept, name), [names[j] for j in kept]
+    if not keys:
+        return LabelledPanel(values, times, series)
+
+    times, order, _ = labels_and_keys(titles, parts, name)
+    order = index.get_level_values(time[0]).factorize()[0] if order is None else order
+    _, firsts, rows = np.unique(order, return_index=True, return_inverse=True)
+    places, units = index.droplevel([j for j in range(first) if j not in keys]).factorize(
+        use_na_sentinel=False
+    )
+    if repeat := first_repeat(rows * len(units) + places):
+        raise ValueError(f"{name} repeats the index {index[repeat[0]]}. {remedy}")
+    grid = np.full((len(firsts), len(units), len(kept)), np.nan, np.result_type(values, np.float32))
+    grid[rows, places] = rounded(values, grid.dtype, name)
+    series = [(unit, key) if len(kept) > 1 else unit for unit in units.tolist() for key in series]
+    return LabelledPanel(grid.reshape(len(firsts), -1), times[firsts], series)
+
+
+def _time_and_keys(table: Columns, name: str) -> tuple[list[int], list[int]]:
+    """The columns of the time, and the levels of the index that tell apart the rows of one time."""
+    _, names, column, other, first, _ = table
+    levels, own, text = range(first), range(first, len(names)), [j for j in other if j >= first]
+    time = [j for j in levels if is_temporal(column(j))][:1]
+    if not time and first == 1:
+        time = [0] * (time_role(names[0]) in ("year", "date", "time"))
+    elif not time and not all(map(mentions_time, names[:first])):  # year and month label the rows
+        named = [j for j in levels if mentions_time(names[j]) or looks_dated(column(j))]
+        time = (
+            _time_among(table, levels)
+            or sorted(named, key=lambda j: not mentions_time(names[j]))[:1]
+        )
+    if not time and len(own) > 1:
+        time = _time_among(table, own) or [j for j in text if is_temporal(column(j))][:1]
+    if not time and not (first > 1 and all(map(mentions_time, names[:first]))):
+        time = list(crossed_time(names, column, other, first))
+        if len(time) > 1:
+            raise ValueError(
+                f"{name} has a row for each pair of {names[time[0]]!r} and {names[time[1]]!r}. Say "
+                f"which is the time, as in {_pivoting(table, time[1:], name)}."
+            )
+    if not time and not first and len(own) > 1 and len(text) == 1 and _are_labels(column(text[0])):
+        time = text
+    if not time and len(own) > 2 and holds_dates(_objects(names[first:])):
+        raise ValueError(
+            f"{name} has dates as its column names, but rows must be time. Transpose it."
+        )
+    is_stacked = time and time[0] < first > 1 and first_repeat(codes_of(column(time[0])))
+    return time, series_levels(names[:first], column, time, name) if is_stacked else []
+
+
+def _time_among(table: Columns, some: range) -> list[int]:
+    other = [j - some.start for j in table.other if j in some]
+    found = time_columns(
+        table.names[some.start : some.stop], lambda k: table.column(some[k]), other
+    )
+    return [some[k] for k in found]
+
+
+def _pivoting(table: Columns, time: Sequence[int], name: str) -> str:
+    """The call that reads a long frame."""
+    titles = [str(table.names[j]) or f"column {j + 1}" for j in time]
+    return f"cpbackend.read_panel({name}, time={titles[0] if len(titles) == 1 else titles!r})"
+
+
+def _values(table: Columns, kept: list[int], name: str) -> np.ndarray:
+    frame, places = table.frame, [j - table.levels for j in kept]
+    keys, dtypes, values = frame.columns, frame.schema.dtypes(), None
+    if all(dtype.is_float() or dtype.is_integer() for dtype in {dtypes[k] for k in places}):
+        dropped = [keys[k] for k in {*range(len(keys))}.difference(places)]
+        values = (frame.drop(dropped) if dropped else frame).to_numpy()
     if values is None or values.dtype == object:
-        values = np.stack([column(j) for j in kept], axis=1)
-    return LabelledPanel(values, times, [names[j] for j in kept])
+        values = np.stack([table.column(j) for j in kept], axis=1)
+    for j in np.flatnonzero(~(np.abs(values[0]) < 2**53)).tolist():  # floats may have rounded these
+        if dtypes[places[j]].is_integer():
+            whole = frame.get_column(keys[places[j]]).drop_nulls().to_numpy()
+            require_no_loss(whole, np.dtype(float), name, first_panel=j)
+    return values
 
 
 def _objects(cells: list[Any], absent: np.ndarray | None = None) -> np.ndarray:
@@ -133,125 +227,9 @@ def _objects(cells: list[Any], absent: np.ndarray | None = None) -> np.ndarray:
     return array
 
 
-def _index_labels(index: Any) -> tuple[np.ndarray | None, Any]:
-    """The labels and name of a pandas index, unless it only counts the rows from zero."""
-    if index is None:
-        return None, None
-    labels = index.to_numpy()
-    counts = labels.dtype.kind == "i" and np.array_equal(labels, np.arange(len(labels)))
-    if index.nlevels > 1:
-        for level in map(index.get_level_values, range(index.nlevels)):
-            if _is_temporal(level.to_numpy()):
-                return level.to_numpy(), level.name
-    return (None if counts and index.name is None else labels), index.name
-
-
-def _is_temporal(values: np.ndarray) -> bool:
-    first = values[0]  # a pandas Period has a start_time
-    return (
-        values.dtype.kind == "m"
-        or isinstance(first, timedelta)
-        or hasattr(first, "start_time")
-        or holds_dates(values)
-    )
-
-
-def _tells_time(labels: np.ndarray, name: Any) -> bool:
-    return _is_temporal(labels) or time_role(name) in ("year", "date", "time")
-
-
 def _are_labels(values: np.ndarray) -> bool:
     """Whether text names the rows: all different, and not numbers that were left unconverted."""
     if not all(isinstance(cell, str) for cell in values) or len(set(values)) < len(values):
         return False
     wordy = sum(":" in cell or any(map(str.isalpha, cell)) for cell in values)
     return 2 * wordy > len(values)
-
-
-def _checked_times(names: list[Any], columns: list[np.ndarray], name: str) -> np.ndarray:
-    """The labels of the rows, which are the user's own if they stand in one column."""
-    labels = columns[0]
-    keys: np.ndarray | None = labels
-    try:
-        if len(columns) > 1:
-            labels, keys, _ = read_times(names, columns, None)
-        elif isinstance(labels[0], str):
-            keys = read_times(names, columns, None).keys
-        elif (absent := _is_absent(labels)).any():
-            raise NotADateError(int(np.argmax(absent)))
-    except AmbiguousDatesError:  # only their order matters here, and it is the same either way
-        keys = read_times(names, columns, "dmy").keys
-    except NotADateError as error:
-        raise ValueError(
-            f"The time of {name} at row {error.row} is {columns[-1][error.row]}, which is "
-            "missing or no date like the others. Mend it or drop the row."
-        ) from None
-    if keys is not None:
-        _require_time_order(keys, labels, name)
-    return labels
-
-
-def _is_absent(times: np.ndarray) -> np.ndarray:
-    if times.dtype == object:
-        return np.array([time is None or time != time for time in times])
-    return times != times
-
-
-def _require_time_order(keys: np.ndarray, labels: np.ndarray, name: str) -> None:
-    forward = keys[1:] > keys[:-1]
-    if forward.all():
-        return
-    if (keys[1:] < keys[:-1]).all():
-        warnings.warn(
-            f"{name} has its newest row first, so each label is the last time before a change and "
-            "each jump has the opposite sign. Sort it by time, oldest first.",
-            stacklevel=2,
-        )
-        return
-    if rows := first_repeat(keys):
-        raise ValueError(
-            f"{name} repeats the time {labels[rows[0]]}, at rows {rows[0]} and {rows[1]}. If it "
-            "has a row for each time and panel, pivot it to a column for each panel. Otherwise "
-            "combine the repeats, or pass its values alone."
-        )
-    row = int(np.argmin(forward)) + 1
-    raise ValueError(
-        f"{name} is not in time order: {labels[row]} follows {labels[row - 1]} at row {row}. "
-        "Sort it by time, oldest first."
-    )
-
-
-def _from_xarray(data: Any, name: str) -> LabelledPanel:
-    """Time is found by name or by its dates. Other dimensions are panels, or a leading batch."""
-    is_dataset = hasattr(data, "data_vars")
-    if is_dataset and not data.data_vars:
-        raise ValueError(f"{name} is a dataset with no variables.")
-    if not data.sizes or 0 in data.sizes.values():
-        raise ValueError(f"{name} is empty or a single number: its sizes are {dict(data.sizes)}.")
-    labels = {dim: index.to_numpy() for dim, index in data.indexes.items() if dim in data.dims}
-    timed = [dim for dim in labels if _is_temporal(labels[dim])]
-    timed = timed or [dim for dim in data.dims if time_role(dim)]
-    if is_dataset:
-        if not timed and len(data.dims) > 1:
-            raise ValueError(f'{name} has no dimension of dates. Rename its time to "time".')
-        time = (timed or list(data.dims))[0]
-        series = [key for key, array in data.items() if time in array.dims]
-        series = [key for key in series if data[key].dtype.kind != "M"]  # such as time bounds
-        if len({frozenset(data[key].dims) for key in series}) != 1:
-            raise ValueError(f"The variables of {name} differ in their dimensions. Select some.")
-        data = data[series].to_dataarray("variable").transpose(time, ...)
-        labels["variable"] = np.array(series, dtype=object)
-    else:
-        time = timed[0] if timed else data.dims[max(data.ndim - 2, 0)]
-
-    times = labels.get(time)
-    if times is not None and timed:
-        _checked_times([time], [times], name)
-    if data.ndim == 1:
-        return LabelledPanel(data.data, times, None if data.name is None else [data.name])
-    if data.dims[-2] == time:
-        return LabelledPanel(data.data, times, labels.get(data.dims[-1]))
-    data = data.transpose(time, ...)
-    axes = [labels.get(dim, np.arange(data.sizes[dim])).tolist() for dim in data.dims[1:]]
-    names = axes[0] if len(axes) == 1 else list(product(*axes))
-    return LabelledPanel(data.data.reshape((data.shape[0], -1)), times, names)

@@ -26,7 +26,7 @@ from cpbackend.backend.invalid import find_bad_values, find_variation
 from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.dates import coarsest
 from cpbackend.inputs.frames import from_frame
-from cpbackend.inputs.labelled import Labels
+from cpbackend.inputs.labelled import Cells, Labels
 from cpbackend.stats.summary import Summary
 
 #: How much of the data a method needs: all at once, columns in turn, or only their summary.
@@ -153,12 +153,16 @@ def as_panel(
     if data is None or isinstance(data, str | os.PathLike):
         remedy = "Pass an array or a data frame; read_panel and stream make one from a file."
         raise TypeError(f"{name} must hold real numbers, not {data!r:.80}. {remedy}")
-    times = names = None
+    times: Any
+    names: Any
+    times = names = labelled = None
     is_bare = is_array(data) or is_dask(data) or isinstance(data, ColumnSource | Summary)
     if not is_bare and (labelled := from_frame(data, name)) is not None:
-        data = labelled.values
-        times = None if labelled.times is None else Labels(labelled.times)
-        names = None if labelled.names is None else Labels(labelled.names)
+        data, times, names = labelled.values, labelled.times, labelled.names
+    if isinstance(data, ColumnSource):
+        own_times, own_names = getattr(data, "labels", (None, None))
+        times, names = own_times if times is None else times, own_names if names is None else names
+    times, names = (x if x is None or isinstance(x, Cells) else Labels(x) for x in (times, names))
 
     is_1d = False
     if is_dask(data) and data.ndim > 0:
@@ -170,7 +174,8 @@ def as_panel(
                 f"Pass {name}.compute()."
             )
         is_1d = data.ndim == 1
-        data = DaskSource(data[:, None] if is_1d else data, name, gaps=gaps)
+        cube = getattr(labelled, "whole", None)
+        data = DaskSource(data[:, None] if is_1d else data, name, gaps=gaps, cube=cube)
 
     if isinstance(data, Summary):
         if needs != "summary":

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,3 +90,54 @@ class Labels:
 
     def __hash__(self) -> int:
         return len(self)
+
+
+class Coordinate(NamedTuple):
+    name: Any
+    dims: tuple[Any, ...]
+    values: Labels  #: flattened
+    attrs: tuple[tuple[str, Any], ...]
+
+
+class Cells(Labels, Sequence):  # type: ignore[misc]
+    """The names of a cube's cells, made when asked for: a label, or a tuple of them."""
+
+    def __init__(self, dims: tuple[Any, ...], shape: tuple[int, ...], coords: Any) -> None:
+        self.dims, self.shape, self.coords = dims, shape, tuple(map(Coordinate._make, coords))
+        given = {x.name: x.values for x in self.coords if x.dims == (x.name,)}
+        self.axes = [
+            given.get(dim) or Labels(np.arange(size)) for dim, size in zip(dims, shape, strict=True)
+        ]
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Cells, (self.dims, self.shape, tuple(map(tuple, self.coords)))
+
+    @cached_property
+    def array(self) -> np.ndarray:  # type: ignore[override]
+        if len(self.dims) == 1:
+            return self.axes[0].array
+        return Labels(list(product(*self.axes))).array  # type: ignore[call-overload]
+
+    def __len__(self) -> int:
+        return prod(self.shape)
+
+    def __getitem__(self, index: int) -> Any:  # type: ignore[override]
+        place = np.unravel_index(range(len(self))[index], self.shape)
+        name = tuple(axis[int(k)] for axis, k in zip(self.axes, place, strict=True))
+        return name if len(name) > 1 else name[0]
+
+    def places(self, label: Any) -> list[int]:
+        parts = label if len(self.dims) > 1 and isinstance(label, tuple) else (label,)
+        if len(parts) != len(self.dims):
+            return []
+        found = product(*map(Labels.places, self.axes, parts))
+        return [int(np.ravel_multi_index(place, self.shape)) for place in found]
+
+    @property
+    def has_integers(self) -> bool:
+        return len(self.dims) == 1 and self.axes[0].has_integers
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Cells) and self.__reduce__() == other.__reduce__()
+
+    __hash__ = Labels.__hash__

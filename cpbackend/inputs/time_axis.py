@@ -1,17 +1,22 @@
-"""Which columns of a table, from a frame or a file, tell the time."""
+"""Which columns of a table or which dimension of a cube tell the time, and if a table is long.
+
+Files, frames, xarray objects and streams are all judged here.
+"""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from datetime import date
+from datetime import date, timedelta
 from functools import cache
-from itertools import compress, count
+from itertools import combinations, compress, count
 from typing import Any
 
 import numpy as np
 
 from cpbackend.inputs.dates import (
     MONTHS,
+    AmbiguousDatesError,
     NotADateError,
     Times,
     calendar,
@@ -35,6 +40,10 @@ _NAMES = {
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 #: These suggest time only as a whole name, and only if the values bear them out.
 _HINTS = ("t", "ds", "step", "fyear", "fy")
+#: Names for what tells the series apart, which is never their time.
+_SERIES = re.compile(r"(?i)(\w+_)?id|firm|entity|series|site|station|lat(itude)?|lon(gitude)?")
+#: Fewer rows could count up, or pair two columns off, by chance.
+MIN_ROWS = 6
 #: A column that only mentions time is looked for among this many at the left.
 LEADING = 12
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
@@ -92,6 +101,157 @@ def time_columns(names: Sequence[Any], column: Column, other: Collection[int]) -
     return tuple(dated[:1])
 
 
+def crossed_time(
+    names: Sequence[Any], column: Column, other: Collection[int], levels: int = 0
+) -> tuple[int, ...]:
+    """The time of a long table that has no dates, or both candidates if they cannot be told apart.
+
+    Times and series cross: most pairs of them occur, and none twice. The first columns may be the
+    ``levels`` of an index, which never cross by chance.
+    """
+    leading, rows = range(min(len(names), LEADING)), len(column(0))
+    hinted = [j for j in leading if mentions_time(names[j])]
+    keyed = [j for j in leading if _SERIES.fullmatch(str(names[j]))]
+    could_be_long = hinted or keyed or levels > 1 or (other and len(names) <= LEADING)
+    if rows < MIN_ROWS or len(names) < 3 or not could_be_long:
+        return ()
+    codes = [codes_of(column(j)) for j in leading]
+    counts = [own.max() + 1 for own in codes]
+    for i, j in combinations(leading, 2):
+        if min(counts[i], counts[j]) < 2 or not rows <= counts[i] * counts[j] <= 2 * rows:
+            continue
+        if 2 * max(counts[i], counts[j]) > rows:  # a measurement beside a remark
+            continue
+        if first_repeat(codes[i] * counts[j] + codes[j]):
+            continue
+        times = [k for k in (i, j) if k in hinted]
+        times = times or [k for k in (i, j) if k not in other and k not in keyed]
+        if len(times) == 1 or i in other or i in hinted or j < levels:
+            return tuple(times) if len(times) == 1 else (i, j)
+    # Several columns may name the series. A count of steps then stays, goes on or starts again.
+    for j in (j for j in hinted if j not in other and str(names[j]).lower() in _HINTS):
+        steps = np.diff(column(j))
+        if 2 <= counts[j] <= rows / 2 and np.isin(steps, (0, 1, 1 - counts[j])).all():
+            return (j,)
+    return ()
+
+
+def codes_of(values: np.ndarray) -> np.ndarray:
+    """A number from 0 for each distinct value."""
+    return np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)[
+        1
+    ]
+
+
+def time_dimension(
+    sizes: Mapping[Any, int], coords: Mapping[Any, tuple[Any, np.ndarray]], usual: Any, name: str
+) -> tuple[Any, Any]:
+    """The dimension of time, and the name that tells so: its own, a coordinate's, or None.
+
+    ``coords`` has the dimension and the values of each coordinate. Dates outrank a name for time,
+    and that outranks durations and a name that mentions time. Failing all, it is the ``usual`` one.
+    """
+
+    def rank(key: Any, dim: Any) -> tuple[bool, ...]:
+        values, role = coords[key][1] if key in coords else np.zeros(1), time_role(key)
+        timed, span = is_temporal(values), isinstance(values[0], np.timedelta64 | timedelta)
+        if key != dim and role not in ("date", "time"):  # it may be the day that each site opened
+            return False, False, False, timed and values.dtype != object and _rises(values)
+        return timed and not span, key == "time", bool(role), timed or mentions_time(key)
+
+    dims = [dim for dim in sizes if sizes[dim] > 1 or dim == usual] or list(sizes)
+    keys = {dim: [dim, *(key for key in coords if coords[key][0] == dim)] for dim in dims}
+    best = {dim: max(rank(key, dim) for key in keys[dim]) for dim in dims}
+    tied = [dim for dim in dims if best[dim] == max(best.values())]
+    if len(tied) == 1 and any(best[time := tied[0]]):
+        told = [key for key in keys[time] if key in coords and any(rank(key, time))]
+        return time, time if time in told else max(told, key=lambda k: rank(k, time), default=time)
+    is_place = _SERIES.fullmatch(str(usual)) or (len(sizes) > 2 and usual in ("x", "y", "z"))
+    if len(sizes) == 1 or not (usual is None or is_place or any(best[tied[0]])):
+        return usual, None
+    likeliest = next((dim for dim in tied if not _SERIES.fullmatch(str(dim))), tied[0])
+    raise ValueError(
+        f"Any of the dimensions {tuple(tied)} of {name} could be its time. Call that one 'time', "
+        f"as in {name}.rename({{{likeliest!r}: 'time'}})."
+    )
+
+
+def series_levels(
+    names: Sequence[Any], column: Column, time: Sequence[int], name: str
+) -> list[int]:
+    """The levels of an index that name the series, and are no part of the ``time``."""
+    keys = [j for j in range(len(names)) if j not in time and not mentions_time(names[j])]
+    for j in keys:
+        is_vague = len(str(names[j])) <= 3 and not _SERIES.fullmatch(str(names[j]))
+        could_divide = j > time[0] and are_years(column(time[0])) and is_whole(column(j))
+        if is_vague and could_divide and column(j).max() in (4, 12, 52, 53):
+            raise ValueError(
+                f"Level {j} of the index of {name} could divide the year or number the series. "
+                f"Name it, as in {name}.rename_axis(['year', 'month']) or "
+                f"{name}.rename_axis(['year', 'id'])."
+            )
+    return keys
+
+
+def is_temporal(values: np.ndarray) -> bool:
+    """Whether labels are dates, periods or durations."""
+    first = values[0]  # a pandas Period has a start_time, and a date of cftime a calendar
+    is_typed = hasattr(first, "start_time") or hasattr(first, "calendar")
+    return is_typed or isinstance(first, timedelta | np.timedelta64) or holds_dates(values)
+
+
+def _rises(keys: np.ndarray) -> bool:
+    return bool((keys[1:] > keys[:-1]).all())
+
+
+def labels_and_keys(names: list[Any], columns: list[np.ndarray], name: str) -> Times:
+    """The times of data in Python. The labels are the user's own if they stand in one column."""
+    labels = columns[0]
+    try:
+        if len(columns) > 1:
+            return read_times(names, columns, None)
+        if isinstance(labels[0], str):
+            return Times(labels, read_times(names, columns, None).keys)
+        absent = (
+            [x is None or x != x for x in labels] if labels.dtype == object else labels != labels
+        )
+        if np.any(absent):
+            raise NotADateError(int(np.argmax(absent)))
+    except AmbiguousDatesError:  # only their order matters here, and it is the same either way
+        return Times(labels, read_times(names, columns, "dmy").keys)
+    except NotADateError as error:
+        raise ValueError(
+            f"The time of {name} at row {error.row} is {columns[-1][error.row]}, which is "
+            "missing or no date like the others. Mend it or drop the row."
+        ) from None
+    return Times(labels, labels)
+
+
+def checked_times(
+    names: list[Any], columns: list[np.ndarray], name: str, remedy: str
+) -> np.ndarray:
+    """The labels of rows that must be in time order. ``remedy`` is for a time that repeats."""
+    labels, keys, _ = labels_and_keys(names, columns, name)
+    if keys is None or _rises(keys):
+        return labels
+    if _rises(keys[::-1]):
+        warnings.warn(
+            f"{name} has its newest row first, so each label is the last time before a change and "
+            "each jump has the opposite sign. Sort it by time, oldest first.",
+            stacklevel=2,
+        )
+        return labels
+    if rows := first_repeat(keys):
+        raise ValueError(
+            f"{name} repeats the time {labels[rows[0]]}, at rows {rows[0]} and {rows[1]}. {remedy}"
+        )
+    row = int(np.argmin(keys[1:] > keys[:-1])) + 1
+    raise ValueError(
+        f"{name} is not in time order: {labels[row]} follows {labels[row - 1]} at row {row}. "
+        "Sort it by time, oldest first."
+    )
+
+
 def _finer_parts(roles: dict[str, int], column: Column) -> list[int]:
     """The columns that divide the year."""
     for parts in (("month", "day", "hour"), ("month", "day"), ("month",), ("quarter",)):
@@ -115,8 +275,8 @@ def read_times(names: Sequence[Any], columns: Sequence[np.ndarray], order: str |
         return parse_dates([f"{d} {t}" for d, t in zip(days, columns[1], strict=True)], order)
     if first.dtype.kind in "Mmf" and (absent := np.isnan(first)).any():
         raise NotADateError(int(np.argmax(absent)))
-    if first.dtype.kind == "M":
-        moments = coarsest(first)
+    if first.dtype.kind in "Mm":
+        moments = coarsest(first) if first.dtype.kind == "M" else first
         return Times(moments, moments)
     if first.dtype.kind in "iuf":
         return _from_numbers(names[0], first)
@@ -257,8 +417,12 @@ def _within(values: np.ndarray, low: float, high: float) -> bool:
 
 
 def _packed(values: np.ndarray) -> Times | None:
-    """Dates written as the integers yyyymmdd or yyyymm."""
+    """Dates written as the integers yyyymm or yyyymmdd, perhaps with hour, minute and second."""
     with suppress(NotADateError):
+        for unit in (100, 100**2, 100**3):
+            if _within(values, 1900_00_00 * unit, 2200_00_00 * unit):
+                digits = (values.astype(np.int64) * (100**3 // unit)).tolist()
+                return parse_dates([f"{x // 100**3} {x % 100**3:06}" for x in digits])
         if _within(values, 1800_00_00, 2200_00_00):
             days = values.astype(np.int64)
             return calendar(days // 10_000, days // 100 % 100, days % 100)

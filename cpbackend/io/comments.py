@@ -11,6 +11,11 @@ from cpbackend.io.outline import is_time_header, sample
 
 #: What opens a comment, unlike a spreadsheet's #N/A or #DIV/0!.
 MARK = re.compile(r"(?!#N/?[ABDV]\b|#[A-ZÄ¡¿/0]+[!?])(?:[#%!;*]++|//++|--++(?![\d.])) *+")
+#: Two or three comments that are spaced out, and not prose, just above the first row.
+_HEADINGS = re.compile(
+    r"(?P<above>(?:(?:[#%!].*|[ \r]*)\n)*?)(?P<headings>(?:[#%!](?=.*\S  +\S).*\n){2,3})"
+    r"(?P<row> *[-\w].*)"
+)
 
 
 def uncommented(rows: list[list[str]], spaced: bool, header: bool | None) -> Sequence[int]:
@@ -33,12 +38,29 @@ def uncommented(rows: list[list[str]], spaced: bool, header: bool | None) -> Seq
     for i in reversed([i for i in above if i in marked]):
         cells = [MARK.sub("", rows[i][0], 1), *rows[i][1:]]
         cells = cells[spaced and not cells[0] :]
-        fits = len(cells) in widths and (header or _could_head(cells, spaced))
+        fits = len(cells) in widths and (_could_head(cells, spaced) if header is None else header)
         adjacent = adjacent and (fits or not spaced)
         if fits and (adjacent or time_role(cells[0]) or (headless and mentions_time(cells[0]))):
             marked.remove(i)
             rows[i] = cells if spaced or time_role(cells[0]) else rows[i]
     return [i for i in range(len(rows)) if i not in marked]
+
+
+def with_aligned_header(text: str) -> str:
+    """Text in columns, with the headings that run over several comment lines joined on the last."""
+    if (top := _HEADINGS.match(text)) is None or not _has_number(cells := top["row"].split()):
+        return text
+    spans = [cell.span() for cell in re.finditer(r"\S+", top["row"])]
+    names, lines = [""] * len(cells), top["headings"].splitlines()
+    for line in lines:
+        words = line[1:].split()
+        if len(words) == len(cells) or _has_number(words):
+            return text
+        for word in re.finditer(r'[^\s"]+', f" {line[1:]}"):
+            gaps = [max(start - word.end(), word.start() - end) for start, end in spans]
+            names[gaps.index(min(gaps))] += f" {word[0]}"
+    header = "#\n" * (len(lines) - 1) + "#" + "".join(f' "{name.strip()}"' for name in names)
+    return f"{top['above']}{header}\n{text[top.start('row') :]}" if names[-1] else text
 
 
 def _has_number(row: list[str]) -> bool:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 
 from cpbackend.inputs.dates import is_date
-from cpbackend.io.comments import MARK
+from cpbackend.io.comments import MARK, with_aligned_header
 from cpbackend.io.numbers import is_number
 from cpbackend.io.outline import MARGIN
 from cpbackend.io.source import Bytes
@@ -71,7 +71,7 @@ def skip_lines(data: Bytes, count: int) -> int:
 
 def split_rows(data: bytes, delimiter: str, skipped: int = 0) -> tuple[list[list[str]], list[int]]:
     """The rows that are not blank, and the line on which each ends."""
-    text = data.decode()
+    text = with_aligned_header(data.decode()) if delimiter == " " else data.decode()
     if '"' in text:  # one that a comment leaves open must not swallow the next lines
         opened = rf'(?m)^( *{MARK.pattern}[^\n]*{re.escape(delimiter)})"(?=[^"\n]*$)'
         text = re.sub(opened, r"\1", text)

@@ -2,23 +2,20 @@
 
 import re
 from collections import defaultdict
-from itertools import combinations
 
 import numpy as np
 
 from cpbackend.inputs import time_axis
 from cpbackend.inputs.dates import MONTHS, Times
-from cpbackend.inputs.time_axis import LEADING, holds_dates, looks_dated, mentions_time, time_role
+from cpbackend.inputs.time_axis import MIN_ROWS, holds_dates, looks_dated, mentions_time, time_role
 from cpbackend.io.options import Options
 from cpbackend.io.outline import is_time_header
 from cpbackend.io.roles import INDEX_NAMES, counts_rows, is_empty, is_label, titles
 from cpbackend.io.selection import find_names
 from cpbackend.io.spread import position_columns, with_parts
-from cpbackend.io.table import Table, count_distinct
+from cpbackend.io.table import Table
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})")
-#: Fewer rows could count up, or pair two columns off, by chance.
-_MIN_ROWS = 6
 
 
 def find_time(table: Table, options: Options) -> tuple[int, ...]:
@@ -33,12 +30,19 @@ def find_time(table: Table, options: Options) -> tuple[int, ...]:
     first = next((j for j in range(len(table.names)) if not is_empty(table, j)), 0)
     if all(is_empty(table, j) for j in range(first + 1, len(table.names))):
         return ()
-    if not is_time_header(table.names) and (time := _crossed_time(table)):
+    if not is_time_header(table.names):
+        time = time_axis.crossed_time(table.names, table.column, table.other)
+    if len(time) > 1:
+        raise ValueError(
+            f"The table has a row for each pair of {titles(table, time)}, but neither holds "
+            "dates. Say which is the time with time=NAME."
+        )
+    if time:
         return time
     if _labels_rows(table, first):
         return (first,)
     last = len(table.names) - 1
-    is_long_enough = len(table.numbers) >= _MIN_ROWS
+    is_long_enough = len(table.numbers) >= MIN_ROWS
     return (last,) if table.names[last] and is_long_enough and counts_rows(table, last) else ()
 
 
@@ -63,33 +67,6 @@ def mixes_periods(column: np.ndarray) -> bool:
     if column.dtype.kind != "f" or not 1500 <= column.min() < 2201 < column.max():
         return False
     return looks_dated(column[column < 2201]) and looks_dated(column[column >= 2201])
-
-
-def _crossed_time(table: Table) -> tuple[int, ...]:
-    """In a long table, times and panels cross: most pairs of them occur, and none twice."""
-    rows, width = table.numbers.shape
-    if rows < _MIN_ROWS or not 3 <= width <= LEADING:
-        return ()
-    hinted = [j for j in range(width) if mentions_time(table.names[j])]
-    if not hinted and not table.other:
-        return ()
-    counts = [table.codes(j).max() + 1 for j in range(width)]
-    for i, j in combinations(range(width), 2):
-        if min(counts[i], counts[j]) < 2 or not rows <= counts[i] * counts[j] <= 2 * rows:
-            continue
-        if 2 * max(counts[i], counts[j]) > rows:  # a measurement beside a remark
-            continue
-        if count_distinct(table.codes(i) * counts[j] + table.codes(j)) < rows:
-            continue
-        times = [k for k in (i, j) if k in hinted] or [k for k in (i, j) if k not in table.other]
-        if len(times) == 1:
-            return tuple(times)
-        if i in table.other or i in hinted:
-            raise ValueError(
-                f"The table has a row for each pair of {titles(table, (i, j))}, but neither holds "
-                "dates. Say which is the time with time=NAME."
-            )
-    return ()
 
 
 def is_across(table: Table, time: tuple[int, ...]) -> bool:

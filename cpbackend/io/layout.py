@@ -12,10 +12,10 @@ from cpbackend.io.keys import identifying, key_names, name_for
 from cpbackend.io.long import pivot, repeats_often
 from cpbackend.io.numbers import is_missing, is_number
 from cpbackend.io.options import Options
-from cpbackend.io.outline import is_heading_date
+from cpbackend.io.outline import TOTAL, is_heading_date
 from cpbackend.io.roles import Grid, numbers_of, other_columns, remark, report_ignored, titles
 from cpbackend.io.selection import find_names, select_names
-from cpbackend.io.source import Report
+from cpbackend.io.source import Report, counted
 from cpbackend.io.spread import read_positions
 from cpbackend.io.stacked import other_frequencies
 from cpbackend.io.table import Table, distinct
@@ -124,6 +124,7 @@ def _read_times(
     if options.frequency is None and not mixes_periods(table.column(time[0])):
         with suppress(NotADateError):
             return table, read(table)
+    table = _without_totals(table, time[0], report)
     try:
         cells = table.texts(time[0]) if len(time) == 1 else read(table).labels
         table = table.without(other_frequencies(cells, options, report))
@@ -134,6 +135,19 @@ def _read_times(
             f"The time at {table.place(error.row)} is {cell[:60]!r}, which is missing or no date "
             'like the others. Mend it, or pass date_order=ORDER, time=NAME or time="none".'
         ) from None
+
+
+def _without_totals(table: Table, time: int, report: Report) -> Table:
+    """The table less the rows that have no time and call themselves a total."""
+    cells, unwanted = table.texts(time), np.zeros(len(table.numbers), bool)
+    timeless = {cell for cell in set(cells) if not is_date(cell) and not is_number(cell)}
+    for row in (row for row, cell in enumerate(cells) if cell in timeless):
+        unwanted[row] = any(TOTAL.fullmatch(str(own[row]).strip()) for own in table.other.values())
+    if count := int(unwanted.sum()):
+        report(
+            f"Left out {counted(count, 'row')} of totals, from {table.place(unwanted.argmax())}."
+        )
+    return table.without(unwanted)
 
 
 def _without_empty_rows(table: Table, time: tuple[int, ...]) -> Table:

@@ -70,7 +70,7 @@ def pivot(
         )
     require_size(8 * len(first) * len(names), options.max_bytes, "The table, by time and panel,")
     values = np.full((len(first), len(examples), len(measures)), np.nan)
-    values[rows, panels] = numbers_of(table, measures)
+    values[rows, panels] = numbers_of(table, measures, "value")
     chosen = select_names(names, options)
     panel = f", panels from {titles(table, keys)}" if keys else ""
     report(

@@ -14,12 +14,12 @@ import numpy as np
 #: The spellings of "missing", in lower case. So is any cell that holds only dots, dashes or stars.
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "n.d.", "nd", "nan", "null", "none", "<na>", "nat", "missing"}
-    | {"?", ":", "x", "(x)", "[x]", "(na)", "(d)", "(s)", "\\n", "k.a.", "#n/a n/a"}
+    | {"?", ":", "x", "(x)", "[x]", "(na)", "(d)", "(s)", "\\n", "k.a.", "#n/a n/a", "n/e"}
 )
 _NOTHING = re.compile(r"[-–—.…*]+|#[\w/]+[!?]?|: ?[a-z]{1,3}")  # also #DIV/0! and Eurostat's ": c"
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", **dict.fromkeys("$€£¥₹₩₽%")})
 #: Statistics offices mark a figure as provisional, revised or estimated.
-_FOOTNOTE = re.compile(r"(?<=\d)(?: ?\*+| [bdepru]{1,3}| ?\([a-zA-Z]\))$")
+_FOOTNOTE = re.compile(r"(?<=\d)(?: ?[*#†‡]+| [bdepru]{1,3}| ?\([a-zA-Z]\))$")
 _CURRENCY = re.compile(r"(?<![A-Za-z])(USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|US\$|R\$|kr\.?|zł|Kč)")
 #: How exporters keep a spreadsheet from reformatting a cell.
 _AS_TEXT = re.compile(r'^(?:="(.*)"|\'(.*))$')

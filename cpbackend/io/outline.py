@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 #: The rows at each end of a file in which a title or a footer is looked for.
 MARGIN = 300
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"(?i)(grand |sub-?)?(total[se]?|totaal|sum|summe|(ins)?gesamt|average|avg|mean|median)\W*"
 )
 #: These could be the names of panels, but are no times.
@@ -25,6 +25,8 @@ _SUMMARY = re.compile(r"(min|max)(imum)?\W*|st(d|dev|andard dev).*|count|n|range
 _CREDIT = re.compile(r"(sources?|notes?|quelle|fuente|fonte) ?:|©|\(c\)|copyright", re.IGNORECASE)
 #: How a row opens that describes the series, and one that gives them their titles.
 _DETAIL = re.compile(r"(note|unit|source|release|update|code|id|frequency)s?\b", re.IGNORECASE)
+#: How a row opens that has a code for each series, such as the transform that it needs.
+_CODES = re.compile(r"(?i)\D+:|(t?code|transform(ation)?|factor|unit|multiplier|scale)s?")
 _TITLE = re.compile(r"(series )?(title|name|description)\W*", re.IGNORECASE)
 _DATE_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?|[2-5]\d{4}")
 
@@ -36,6 +38,7 @@ class _Profile(NamedTuple):
     numbers: int
     filled: int
     dated: bool  #: whether it is a date or a year, with a number or with no words
+    dates: tuple[int, ...]  #: which of its first cells are dates
 
 
 def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> tuple[list[str] | None, int, int]:
@@ -54,13 +57,14 @@ def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> tuple[list[str
     # A label that is written once for several rows leaves most of them with none.
     lead = max(leads, key=lambda kind: (kind != "missing", leads[kind]))
     width = int(np.median([profile.filled for profile in numeric]))
+    dates = Counter(profile.dates for profile in numeric).most_common(1)[0][0]
 
     def is_remark(profile: _Profile) -> bool:
         return profile.lead == "text" and profile.filled < min(3, width)
 
     def is_data(profile: _Profile) -> bool:
-        if lead == "text":
-            return profile.numbers > 0 and not is_remark(profile)
+        if lead == "text":  # a dated row of a long table is data, whatever stands for its value
+            return (profile.numbers > 0 or profile.dates == dates != ()) and not is_remark(profile)
         if profile.lead == "missing":
             return profile.numbers > 0 or width == 1
         has_value = profile.numbers > (profile.lead == "number")
@@ -68,7 +72,7 @@ def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> tuple[list[str
 
     def is_footer(index: int) -> bool:
         profile, opening = profiles[index], "".join(rows[index][edge:][:1]).strip()
-        if _TOTAL.fullmatch(opening):
+        if TOTAL.fullmatch(opening):
             return lead != "text" or is_time_header(rows[first - 1])
         if _CREDIT.match(opening) or (lead != "text" and _SUMMARY.fullmatch(opening)):
             return True
@@ -88,11 +92,12 @@ def find_outline(rows: Sequence[Row], *, spaced: bool = False) -> tuple[list[str
     elif _heads_table(rows, first, edge):
         first += 1
     elif _is_spoilt_data(profiles.get(first - 1), profiles.get(first - 2), width):
-        first -= not is_time_header(rows[first - 1])
+        first -= not (is_time_header(rows[first - 1]) or _holds_codes(rows[first - 1]))
     stop = len(rows)
     while stop - 1 > first and stop - 1 in profiles and is_footer(stop - 1):
         stop -= 1
     above = [row for row in rows[:first] if not _profile(row, edge).dated] or rows[:first]
+    above = [row for row in above if not _holds_codes(row)] or above
     if spaced and first < stop:  # a title seldom has as many words as the table has columns
         size = max(map(len, rows[first:stop][:9]))
         last = [row for row in above[-1:] if len(row) <= size + 1 or time_role(row[0])]
@@ -118,7 +123,13 @@ def _profile(row: Row, edge: int) -> _Profile:
     lead = kind_of(row[edge]) if len(row) > edge else "missing"
     valued = any(map(is_number, cells[1:])) or "text" not in map(kind_of, cells)
     dated = len(row) > edge and is_date(row[edge]) and valued
-    return _Profile(lead, sum(map(is_number, cells)), len(cells), dated)
+    dates = tuple(j for j, cell in enumerate(row[:6]) if not is_number(cell) and is_date(cell))
+    return _Profile(lead, sum(map(is_number, cells)), len(cells), dated, dates)
+
+
+def _holds_codes(row: Row) -> bool:
+    is_named = bool(row and _CODES.fullmatch(row[0].strip())) and not is_time_header(row)
+    return is_named and all(kind_of(cell) in ("number", "missing") for cell in sample(row[1:]))
 
 
 def _is_footnote(row: Row) -> bool:
@@ -240,7 +251,13 @@ def _joined(rows: Sequence[Row], best: int) -> list[str]:
             if (j or name in names[1:]) and len({name, other, ""}) == 3 and not time_role(name):
                 joined[j] = f"{other} {name}" if k < best else f"{name} {other}"
         names = min(names, filled, joined, key=_faults)
-    return names
+    # Beside "Workers All", a bare "All" says little without the heading that spans it.
+    paths = [list(dict.fromkeys(filter(None, column))) for column in zip(*levels, strict=True)]
+    uses = Counter(cell for path in paths for cell in path)
+    return [
+        " ".join(path[-2:]) if path[-1:] == [name] and uses[name] > 1 else name
+        for name, path in zip(names, paths, strict=True)
+    ]
 
 
 def _faults(names: Row) -> tuple[int, int]:

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from cpbackend.backend.host import host_array
+from cpbackend.backend.host import host_array, rounded
 from cpbackend.backend.progress import watched, without_bar
 from cpbackend.inputs.dates import Times
+from cpbackend.inputs.frames import Columns, columns_of
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.memory import ran_out
 from cpbackend.inputs.time_axis import read_times
@@ -18,12 +19,14 @@ from cpbackend.io.excel import read_excel
 from cpbackend.io.gaps import without_codes, without_empty
 from cpbackend.io.layout import arrange
 from cpbackend.io.npy import NPY_MAGIC, read_npy, read_npz
+from cpbackend.io.numbers import NumberStyle
 from cpbackend.io.options import Options
 from cpbackend.io.ordering import in_time_order
 from cpbackend.io.parquet import read_parquet
 from cpbackend.io.roles import Grid
 from cpbackend.io.selection import select_names, select_period
 from cpbackend.io.source import MAX_BYTES, Report, counted, read_bytes
+from cpbackend.io.table import Table, set_column, tidy
 from cpbackend.io.text import read_mapped, read_text
 
 Names = str | Sequence[str] | None
@@ -31,7 +34,7 @@ _NO_OPTIONS = ("path", "keep_empty", "report")
 
 
 def read_panel(
-    path: str | os.PathLike[str] | IO[Any],
+    path: Any,
     *,
     layout: str | None = None,
     sheet: str | int | None = None,
@@ -56,15 +59,16 @@ def read_panel(
     keep_empty: bool = False,
     report: Callable[[str], None] | None = None,
 ) -> LabelledPanel:
-    """Read a panel from CSV, TSV, .npy, .npz, Parquet or Excel, compressed or not.
+    """Read a panel from CSV, TSV, .npy, .npz, Parquet or Excel, or from a data frame.
 
     The format, the layout and the spelling of numbers and dates are found from the content.
     Dated rows are put in time order, and missing values become NaN. Nothing is unpickled.
 
     Parameters
     ----------
-    path : path or open file
-        The file to read.
+    path : path, open file or data frame
+        The file, compressed or not. A pandas, Polars or Arrow table is read as a file of it would
+        be, with any index as its first columns.
     layout : {"down", "across", "long"}, optional
         Time down the rows, time across the header, or a row for each time and panel.
     sheet : str or int, optional
@@ -154,8 +158,15 @@ def _names(names: Any) -> tuple[str, ...]:
 
 def _read_source(path: Any, options: Options, report: Report) -> Grid:
     if not isinstance(path, str | os.PathLike):
+        if isinstance(path, LabelledPanel):
+            times, names = (None if x is None else np.asarray(x) for x in (path.times, path.names))
+            return _from_array(path.values, times, names, options)
+        if (frame := columns_of(path, "The frame")) is not None:
+            return arrange(_frame_table(frame, options), options, report)
         if not hasattr(path, "read"):
-            raise TypeError(f"path must be a path or an open file, not {type(path).__name__}.")
+            raise TypeError(
+                f"path must be a path, an open file or a data frame, not {type(path).__name__}."
+            )
         return _read_grid(read_bytes(path, 0, options.max_bytes), options, report)
     with Path(path).expanduser().open("rb") as file:
         size = os.fstat(file.fileno()).st_size
@@ -164,6 +175,23 @@ def _read_source(path: Any, options: Options, report: Report) -> Grid:
             return arrange(table, options, report)
         data = read_bytes(file, size, options.max_bytes)
     return _read_grid(data, options, report)
+
+
+def _frame_table(frame: Columns, options: Options) -> Table:
+    names, style = (
+        [tidy(str(x)) for x in frame.names],
+        NumberStyle(options.decimal or ".", options.na),
+    )
+    numbers = np.full((len(frame.column(0)), len(names)), np.nan, order="F")
+    table = Table(names, numbers, {}, style, lambda row: f"row {row}")
+    for j, column in enumerate(map(frame.column, range(len(names)))):
+        if column.dtype.kind in "Mm":
+            table.other[j] = column
+        elif j not in frame.other:
+            numbers[:, j] = rounded(column, numbers.dtype, "The frame", first_panel=j)
+        else:
+            set_column(table, j, ["" if cell is None else str(cell) for cell in column])
+    return table
 
 
 def _read_grid(data: bytes, options: Options, report: Report) -> Grid:

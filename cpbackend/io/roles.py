@@ -57,6 +57,7 @@ def is_mostly_numbers(table: Table, index: int) -> bool:
     if column.dtype != object:
         return False
     filled = [cell for cell in column[:: len(column) // 100 + 1] if not is_missing(cell)]
+    filled = filled or [cell for cell in set(column) if not is_missing(cell)]  # it is sparse
     return 3 * sum(map(is_number, filled)) >= len(filled)
 
 
@@ -115,8 +116,11 @@ def report_ignored(table: Table, columns: list[int], report: Report) -> None:
         report(f"Left out {counted(len(columns), 'column')} of labels: {titles(table, columns)}.")
 
 
-def numbers_of(table: Table, columns: list[int]) -> np.ndarray:
-    """The given columns, every cell of which must be a number or missing."""
+def numbers_of(table: Table, columns: list[int], without: str = "exclude") -> np.ndarray:
+    """The given columns, every cell of which must be a number or missing.
+
+    ``without`` is the option by which a column is left out.
+    """
     if not columns:
         raise ValueError("The table has no column of numbers besides its time and labels.")
     for j in filter(table.other.__contains__, columns):
@@ -124,7 +128,7 @@ def numbers_of(table: Table, columns: list[int]) -> np.ndarray:
         numbers = [table.style.read(cell) for cell in cells]
         if None in numbers:
             row = numbers.index(None)
-            remedy = f'na="{cells[row].strip()[:60]}" if it means missing, or exclude=NAME'
+            remedy = f'na="{cells[row].strip()[:60]}" if it means missing, or {without}=NAME'
             if is_number(cells[row]):
                 other = "." if table.style.decimal == "," else ","
                 remedy = f'decimal="{other}" if all numbers are written so'

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -158,6 +159,13 @@ def survey(
         header, first = (rows[0], max(first, 1)) if options.header else (None, 0)
     if titles := first - (header is not None):
         report(f"Skipped {counted(titles, 'row')} of titles or units above the data.")
+        if (
+            first
+            and rows[first - 1] != header
+            and "number" in map(kind_of, sample(rows[first - 1]))
+        ):
+            line, opening = lines[kept[first - 1]], rows[first - 1][0][:40]
+            report(f"Took line {line}, {opening!r}, for a description of the series and not data.")
     if stop < len(rows):
         opening = next(cell.strip() for cell in rows[stop] if cell.strip())[:40]
         report(f"Skipped {counted(len(rows) - stop, 'row')} below the data, from {opening!r}.")
@@ -189,6 +197,8 @@ def from_rows(
     def place(row: int) -> str:
         return f"{word} {lines[kept[row]]}"
 
+    if delimiter == " ":
+        _drop_remarks(body, len(header or ()), place, report)
     width = max(map(len, body))
     require_size(8 * width * len(body), options.max_bytes, "The table")
     if delimiter is not None:
@@ -212,6 +222,20 @@ def set_column(table: Table, index: int, cells: Any, codes: Any = slice(None)) -
     table.other[index] = np.asarray(cells, dtype=object)[codes]
     if len(cells) < len(table.numbers):
         table._codes[index] = factorize(cells)[1][codes]
+
+
+def _drop_remarks(
+    body: list[list[str]], named: int, place: Callable[[int], str], report: Report
+) -> None:
+    """Cut words such as "Provisional" from the end of rows that are complete without them."""
+    width, cut = max(named, mode(map(len, body))), []
+    for row, cells in enumerate(body):
+        kinds = list(map(kind_of, cells)) if len(cells) > width else ["text"]
+        if "text" not in kinds[:width] and set(kinds[width:]) == {"text"}:
+            cut.append(row)
+            del cells[width:]
+    if cut:
+        report(f"Left out a remark after {counted(len(cut), 'row')}, from {place(cut[0])}.")
 
 
 def _check_lengths(

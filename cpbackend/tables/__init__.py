@@ -9,7 +9,14 @@ from cpbackend.tables.description import (
     readable_columns,
 )
 from cpbackend.tables.frames import segments, to_frame
-from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened
+from cpbackend.tables.text import (
+    aligned,
+    label_texts,
+    panel_text,
+    printable,
+    shortened,
+    shortened_apart,
+)
 
 __all__ = [
     "Mover",
@@ -27,6 +34,7 @@ __all__ = [
     "readable_columns",
     "segments",
     "shortened",
+    "shortened_apart",
     "to_frame",
     "turn_rows",
 ]

@@ -11,19 +11,22 @@ from cpbackend.backend import gathered, to_numpy, tree_map
 from cpbackend.backend.workplace import working_beside
 from cpbackend.findings import SKIPS, Findings
 from cpbackend.fits import fitted
+from cpbackend.inputs.by_series import unbatched
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.tables.columns import change_columns, name_of
 from cpbackend.tables.description import REPR_ROWS, readable
 from cpbackend.tables.frames import changes_frame, segments_frame
-from cpbackend.tables.text import aligned, panel_text, printable, shortened
+from cpbackend.tables.text import aligned, panel_text, printable, shortened_apart
 
 _NAMED_SERIES = 5
+#: The names among which a misspelt one is looked for.
+_COMPARED = 100_000
 
 
-def ranked_columns(result: Findings) -> dict[str, list[Any]]:
+def ranked_columns(result: Findings, most: int | None = None) -> dict[str, list[Any]]:
     """`change_columns` by falling strength, with each series' name, column and raised flags."""
     columns = change_columns(result)
-    order = np.argsort(np.negative(columns["statistic"]), kind="stable").tolist()
+    order = np.argsort(np.negative(columns["statistic"]), kind="stable")[:most].tolist()
     columns = {key: [cells[row] for row in order] for key, cells in columns.items()}
     series, backgrounds = columns.pop("problem"), result.background
     durations = columns.pop("duration")  # last, since released columns keep their places
@@ -46,10 +49,11 @@ def ranked_frame(result: Findings, library: str | None) -> Any:
 
 def _name_column(result: Findings, series: Sequence[int]) -> Any:
     """Names as they are if they are of one plain type, which any frame holds, or else as text."""
-    names = [name_of(result, j) for j in range(result.valid.shape[0])]
-    if set(map(type, names)) in ({int}, {float}):
-        return np.array(names)[list(series)]
-    return [panel_text(names[j]) for j in series]
+    names, kind = [name_of(result, j) for j in series], type(name_of(result, 0))
+    every = (name_of(result, j) for j in range(result.valid.shape[0]))
+    if kind in (int, float) and all(type(name) is kind for name in every):
+        return np.array(names, kind)
+    return list(map(panel_text, names))
 
 
 def column_of(result: Findings, name: Any) -> int:
@@ -62,7 +66,7 @@ def column_of(result: Findings, name: Any) -> int:
     is_number = isinstance(name, int | np.integer) and not isinstance(name, bool)
     if is_number and -d <= name < d and (names is None or not names.has_integers):
         return int(name) % d
-    known = [panel_text(name_of(result, j)) for j in range(d)]
+    known = [panel_text(name_of(result, j)) for j in range(min(d, _COMPARED))]
     near = get_close_matches(str(name), known) or known[:_NAMED_SERIES]
     raise KeyError(f"There is no series {name!r}. Among the names are {', '.join(near)}.")
 
@@ -70,23 +74,29 @@ def column_of(result: Findings, name: Any) -> int:
 def strongest(result: Findings) -> list[int]:
     """The columns with a change, strongest first; or failing any, those nearest to one."""
     changed = np.flatnonzero(to_numpy(result.n_changes))
+    if not len(changed) and result.statistic is None:
+        return list(range(result.valid.shape[0]))
     if not len(changed):
         return np.argsort(-to_numpy(result.statistic).max(axis=1), kind="stable").tolist()
     best = to_numpy(result.statistics)[changed].max(axis=1)
     return changed[np.argsort(-best, kind="stable")].tolist()
 
 
-def matching_series(result: Findings, Y: Any) -> Panel:
-    """``Y`` with its values on the host, if it can be the data that ``result`` came from."""
-    panel = as_panel(Y, min_rows=1, needs="columns", gaps=True)
-    values, shape = to_numpy(gathered(panel.values)), (result.n, result.valid.shape[0])
+def matching_series(result: Findings, Y: Any, columns: list[int] | None = None) -> Panel:
+    """``Y``, or some ``columns``, on the host, if it can be the data that ``result`` came from."""
+    panel = as_panel(unbatched(Y), min_rows=1, needs="columns", gaps=True)
+    values, shape = panel.values, (result.n, result.valid.shape[0])
+    if not (is_lazy := hasattr(values, "map_series")):
+        values = to_numpy(gathered(values))
     remedy = "Pass the data that the result came from."
     if values.shape != shape:
         raise ValueError(f"Y must have the shape {shape}, not {values.shape}. {remedy}")
     ours, theirs = result._names, panel.names
-    if ours and theirs and list(map(str, ours.array)) != list(map(str, theirs.array)):
+    if ours and theirs and ours != theirs and [*map(str, ours.array)] != [*map(str, theirs.array)]:
         raise ValueError(f"The series of Y are not the result's, or not in its order. {remedy}")
-    return replace(panel, values=values)
+    if columns is not None:
+        values = values.take(columns) if is_lazy else values[:, columns]
+    return replace(panel, values=to_numpy(gathered(values)))
 
 
 def fits_of(result: Findings, panel: Panel, *, seasonal: bool) -> np.ndarray:
@@ -121,19 +131,18 @@ def flagged(result: Findings) -> dict[str, list[Any]]:
 
 def series_notes(result: Findings) -> tuple[str, ...]:
     """Each caveat once, after the series that it concerns."""
-    series, d, notes = flagged(result), result.valid.shape[0], []
+    d, notes = result.valid.shape[0], []
     for flag in sorted(result._flags, key=lambda flag: flag.name not in SKIPS):
-        if names := series.get(flag.name):
-            listed = ", ".join(map(name_text, names[:_NAMED_SERIES]))
-            if len(names) > _NAMED_SERIES:
-                listed += f" and {len(names) - _NAMED_SERIES:,} more"
-            subject = "All series" if len(names) == d > 1 else f"Series {listed}"
+        if count := len(series := np.flatnonzero(to_numpy(result._flags[flag]))):
+            names = name_texts([name_of(result, j) for j in series[:_NAMED_SERIES].tolist()])
+            more = f" and {count - len(names):,} more" * (count > len(names))
+            subject = "All series" if count == d > 1 else f"Series {', '.join(names)}{more}"
             notes.append(f"{subject} ({flag.name}): {flag.note}")
     return tuple(notes)
 
 
-def name_text(name: Any) -> str:
-    return shortened(printable(panel_text(name)), 44)
+def name_texts(names: Sequence[Any]) -> list[str]:
+    return shortened_apart([printable(panel_text(name)) for name in names], 44)
 
 
 def tally(result: Findings) -> str:
@@ -163,8 +172,8 @@ def level_text(result: Findings, alpha: float, fdr: float | None) -> str:
 
 def ranked_cells(result: Findings, most: int | None = None) -> dict[str, list[str]]:
     """The table under headings, rounded, and safe to print."""
-    columns = {key: cells[:most] for key, cells in ranked_columns(result).items()}
-    cells = {"series": list(map(name_text, columns["series"])), **readable(columns, result)}
+    columns = ranked_columns(result, most)
+    cells = {"series": name_texts(columns["series"]), **readable(columns, result)}
     cells["p-value"] = list(map(pvalue_text, columns["statistic"]))
     if any(columns["flags"]):
         cells["flags"] = columns["flags"]

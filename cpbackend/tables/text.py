@@ -1,5 +1,6 @@
 """Names, labels and cells as text that is safe to print."""
 
+import os
 import unicodedata
 from collections.abc import Mapping, Sequence
 from datetime import datetime, time
@@ -41,6 +42,22 @@ def _steers(character: str) -> bool:
 def shortened(text: str, width: int = _NAME_WIDTH) -> str:
     """``text`` without its middle, since long names often differ only at their ends."""
     return text if len(text) <= width else f"{text[: width - 11]}...{text[-8:]}"
+
+
+def shortened_apart(texts: Sequence[str], width: int = _NAME_WIDTH) -> list[str]:
+    """`shortened`, but texts that would look alike show the word at which they part."""
+    short = {text: shortened(text, width) for text in texts}
+    for is_last_resort in (False, False, False, True):
+        alike: dict[str, list[str]] = {}
+        for text, shown in short.items():
+            alike.setdefault(shown, []).append(text)
+        for group in (group for group in alike.values() if len(group) > 1):
+            shared = os.path.commonprefix(group)  # noqa: RUF071 - these are no paths
+            start = max(shared.rfind(" ") + 1, len(shared) - width // 4)
+            for k, text in enumerate(group, 1):
+                parted = f"{text[:4]}...{shortened(text[start:], width - 7)}"
+                short[text] = f"{short[text]} ({k})" if is_last_resort else parted
+    return [short[text] for text in texts]
 
 
 def aligned(columns: Mapping[str, Sequence[str]]) -> list[str]:

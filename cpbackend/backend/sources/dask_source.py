@@ -1,6 +1,6 @@
 """Dask arrays. Each chunk is reduced where it lives, and only the results travel."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -21,13 +21,15 @@ from cpbackend.backend.types import Array, Kernel, Merge, Tree
 
 #: Results joined by one task.
 _FAN_IN = 8
+#: The values that `map_series` hands over at once, since the work may hold many copies of them.
+_FEW_VALUES = 2**19
 
 
 class DaskSource(ColumnSource):
     """A Dask array, ``(..., n, d)``, on whichever scheduler is in force."""
 
-    def __init__(self, array: Any, name: str, *, gaps: bool = False) -> None:
-        """With ``gaps``, masked values are NaN."""
+    def __init__(self, array: Any, name: str, *, gaps: bool = False, cube: Any = None) -> None:
+        """With ``gaps``, masked values are NaN. ``array`` may be a ``cube`` that was flattened."""
         if any(isnan(size) for size in array.shape):
             raise ValueError(f"{name} has unknown chunk sizes. Call {name}.compute_chunk_sizes().")
         self.shape, self._array, self._name = tuple(array.shape), array, name
@@ -36,7 +38,7 @@ class DaskSource(ColumnSource):
         self._dtype = float_for(real, np.dtype(np.float64))
         empty = np.empty(0, self._dtype)
         self.prototype = engine(meta).put(empty, meta) if is_array(meta) else empty
-        self._gaps = gaps
+        self._gaps, self._cube = gaps, array if cube is None else cube
         self._fingerprint: int | None = None
 
     def problem(self, index: tuple[int, ...]) -> ColumnSource:
@@ -60,6 +62,22 @@ class DaskSource(ColumnSource):
             )
         self._fingerprint = mark
         return result
+
+    def take(self, columns: Sequence[int]) -> ColumnSource:
+        """Some of the series. Only the chunks that hold them are read."""
+        places = zip(*np.unravel_index(columns, self._cube.shape[1:]), strict=True)
+        series = dask.array.stack([self._cube[:, *map(int, place)] for place in places], axis=1)
+        return DaskSource(series, self._name, gaps=self._gaps)
+
+    def map_series(self, work: Callable[[np.ndarray, np.ndarray], Any]) -> list[Any]:
+        """``work(columns, values)`` on the workers, for a few series of a chunk at a time."""
+        cube = self._cube
+        if cube.numblocks[0] > 1:
+            cube = cube.rechunk({0: -1, **dict.fromkeys(range(1, cube.ndim), "auto")})
+        task = partial(_map_chunk, work, cube.shape[1:], self._dtype, self._name, self._gaps)
+        meta = np.empty((0,) * cube.ndim, object)
+        boxes = cube.map_blocks(task, chunks=(1,) * cube.ndim, meta=meta).compute()
+        return [part for parts in boxes.flat for part in parts]
 
     def host_blocks(self) -> Iterator[np.ndarray]:
         array = _whole_in_time(self._array)
@@ -111,8 +129,7 @@ def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> np.ndarray:
         return _boxed(None, len(shape))
     runner = engine(chunk)
     with single_threaded(), runner.scope(chunk):
-        if job.gaps and isinstance(chunk, np.ma.MaskedArray):
-            chunk = np.where(np.ma.getmaskarray(chunk), np.nan, chunk.data)
+        chunk = _unmasked(chunk, job.gaps)
         if isinstance(chunk, np.ndarray) or not is_array(chunk):
             chunk = rounded(host_array(chunk, job.name), job.dtype, job.name, first_panel=start)
             mark = fingerprint(chunk)
@@ -122,7 +139,31 @@ def _sweep_chunk(job: _Job, chunk: Array, block_info: Any = None) -> np.ndarray:
         return _boxed(_Part(mark, runner.sweep(job.kernel, chunk, job.args, job.merge)), len(shape))
 
 
-def _boxed(part: _Part | None, ndim: int) -> np.ndarray:
+def _map_chunk(
+    work: Any,
+    shape: Any,
+    dtype: np.dtype,
+    name: str,
+    gaps: bool,
+    chunk: Array,
+    block_info: Any = None,
+) -> np.ndarray:
+    (_, n), *spans = block_info[0]["array-location"]
+    columns = np.ravel_multi_index(np.ix_(*(range(*span) for span in spans)), shape).ravel()
+    values = host_array(_unmasked(chunk, gaps), name).reshape(n, len(columns))
+    width, parts = max(1, _FEW_VALUES // n), []
+    with single_threaded():
+        for some in (slice(start, start + width) for start in range(0, len(columns), width)):
+            parts.append(work(columns[some], rounded(values[:, some], dtype, name)))
+    return _boxed(parts, chunk.ndim)
+
+
+def _unmasked(chunk: Array, gaps: bool) -> Array:
+    is_masked = gaps and isinstance(chunk, np.ma.MaskedArray)
+    return np.where(np.ma.getmaskarray(chunk), np.nan, chunk.data) if is_masked else chunk
+
+
+def _boxed(part: Any, ndim: int) -> np.ndarray:
     """As a chunk of one element. With query planning Dask has no tasks but those of arrays."""
     box = np.empty((1,) * ndim, object)
     box[(0,) * ndim] = part

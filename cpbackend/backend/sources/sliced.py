@@ -15,14 +15,19 @@ from cpbackend.backend.types import Array
 
 
 class SlicedStream(Stream):
-    """The columns of ``source``, which has a ``shape`` of ``(n, d)`` or ``(n,)``."""
+    """The columns of ``source``, which is ``(n, d)`` or ``(n,)``, or else lies ``across``."""
 
-    def __init__(self, source: Any, prototype: Array, origin: str, *, may_round: bool) -> None:
-        n, d = (*source.shape, 1)[:2]
+    #: The times and the names that the source carries.
+    labels: tuple[Any, Any] = (None, None)
+
+    def __init__(
+        self, source: Any, prototype: Array, origin: str, *, may_round: bool, across: bool
+    ) -> None:
+        n, d = source.shape[::-1] if across else (*source.shape, 1)[:2]
         super().__init__((int(n), int(d)), prototype, origin)
-        self._source, self._may_round = source, may_round
+        self._source, self._may_round, self.across = source, may_round, across
         # A compressed chunk is decoded whole, so blocks should not cut through chunks.
-        chunk = _chunk_width(source)
+        chunk = _chunk_width(source, 1 - across)
         limit = max(self._width, MAX_HELD_BYTES // (n * self._dtype.itemsize))
         self._width = min(max(1, self._width // chunk) * chunk, limit)
 
@@ -39,7 +44,7 @@ class SlicedStream(Stream):
                 yield partial(np.asarray, self._load(start, stop))
 
     def _load(self, start: int, stop: int) -> np.ndarray:
-        block = read_columns(self._source, start, stop, self.origin)
+        block = read_columns(self._source, start, stop, self.origin, self.across)
         if block.shape != (self.shape[0], stop - start):
             raise ValueError(
                 f"Panels {start} to {stop - 1} of {self.origin} came with shape {block.shape}, not "
@@ -51,14 +56,19 @@ class SlicedStream(Stream):
         return rounded(block, self._dtype, self.origin, first_panel=start)
 
 
-def read_columns(source: Any, start: int, stop: int, origin: str) -> np.ndarray:
+def read_columns(
+    source: Any, start: int, stop: int, origin: str, across: bool = False
+) -> np.ndarray:
     """``source[:, start:stop]`` as real numbers on the host."""
     if isinstance(source, NpyFile):
         return host_array(source.read(start, stop), origin)
     if isinstance(source, np.memmap):
         _require_whole_map(source, origin)
     try:
-        block = source[:] if len(source.shape) == 1 else source[:, start:stop]
+        if across:
+            block = source[start:stop].T
+        else:
+            block = source[:] if len(source.shape) == 1 else source[:, start:stop]
     except Exception as error:  # each format and codec has exceptions of its own
         raise ValueError(
             f"Panels {start} to {stop - 1} of {origin} cannot be read; it may be truncated, "
@@ -79,7 +89,7 @@ def _require_whole_map(array: np.memmap, origin: str) -> None:
             raise ValueError(f"The file under {origin} was truncated after it was mapped.")
 
 
-def _chunk_width(source: Any) -> int:
+def _chunk_width(source: Any, axis: int) -> int:
     chunks = getattr(source, "chunksize", None) or getattr(source, "chunks", None)
     is_tiled = isinstance(chunks, tuple) and len(chunks) == 2 and isinstance(chunks[1], int)
-    return max(1, chunks[1]) if chunks and is_tiled else 1
+    return max(1, chunks[axis]) if chunks and is_tiled else 1

@@ -2,26 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any, Literal
 
 from cpbackend.backend import (
-    UNKNOWN_WIDTH,
     Array,
     arange,
-    gathered,
     is_traced,
     namespace,
     replaced,
     to_device,
-    to_numpy,
     tree_map,
     zeros,
 )
 from cpbackend.backend.workplace import working_beside
 from cpbackend.capabilities import supports
 from cpbackend.findings import CONSTANT, EMPTY, TOO_SHORT, Flag
-from cpbackend.inputs.arguments import number, require_memory
+from cpbackend.inputs.arguments import number
+from cpbackend.inputs.by_series import in_reach, is_lean, map_series, unbatched
 from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.batches import in_slots
 from cpbackend.methods.detect.channels import MIN_ROWS
@@ -29,9 +28,7 @@ from cpbackend.methods.detect.detect import evidence_needed, posed, solved
 from cpbackend.methods.detect.passes import Options
 from cpbackend.result import Segmentation
 from cpbackend.segmentations import Segmentations
-
-#: For each value, a copy, and two copies of a result that holds a statistic and three spectra.
-_FLOATS_HELD = 9
+from cpbackend.tables.series import tested_count
 
 
 @supports("stream", "dask")
@@ -55,8 +52,8 @@ def detect_each(
     Parameters
     ----------
     Y : array_like, shape (n, d) or (n,)
-        Rows are time and columns are series. A stream is read into memory, since the result is
-        larger than the data.
+        Rows are time and columns are series; in an xarray cube each cell is a series. A Dask array
+        is worked on its workers. A stream is read into memory.
     trend, season, max_changes, min_size
         As in `detect`, for each series.
     alpha : float, optional
@@ -97,7 +94,7 @@ def detect_each(
             raise ValueError("alpha and fdr both set the level of the tests. Give only one.")
         alpha = fdr = number(fdr, "fdr", 0, 1, strict=True)
     level = number(0.05 if alpha is None else alpha, "alpha", 0, 1, strict=True)
-    panel, options = posed(Y, trend, season, level, max_changes, min_size, missing)
+    panel, options = posed(unbatched(Y), trend, season, level, max_changes, min_size, missing)
     beside = panel.prototype
     if panel.batch or is_traced(beside):
         raise ValueError(
@@ -105,36 +102,20 @@ def detect_each(
             "a trace, call detect on an array of shape (..., d, n, 1)."
         )
     with working_beside(None):
-        panel = _on_host(panel)
-        skipped = _skipped(panel.values, options)
-        tested = ~(skipped[EMPTY] | skipped[CONSTANT] | skipped[TOO_SHORT])
-        found = _first_round(panel, tested, options)
+        panel = in_reach(panel)
+        found = _searched(panel, options)
         if fdr is not None:
-            found, level = _at_rate(found, panel, options, fdr, int(tested.sum()))
-        found = replaced(
-            found,
-            _changes=replaced(found._changes, statistics=_strengths(found)),
-            _flags={**skipped, **found._flags, EMPTY: skipped[EMPTY]},
-            _names=panel.names,
-            method="detect_each",
-        )
+            found, level = _at_rate(found, panel, options, fdr)
+        found = replaced(found, _names=panel.names, method="detect_each")
     return to_device(Segmentations(**vars(found), alpha=level, fdr=fdr), beside)
 
 
-def _on_host(panel: Panel) -> Panel:
-    """The panel in the host's memory, with its values checked."""
-    if panel.d != UNKNOWN_WIDTH:
-        require_memory(
-            _FLOATS_HELD * to_numpy(panel.prototype[:1, ...]).itemsize * panel.n * panel.d,
-            f"detect_each on {panel.n:,} x {panel.d:,} values",
-            "Pass some of the series at a time.",
-        )
-    values = to_numpy(gathered(panel.values))
-    if panel.names is not None and len(panel.names) != values.shape[1]:
-        raise ValueError(f"Y has {len(panel.names)} names for {values.shape[1]} series.")
-    panel = replace(panel, values=values, prototype=values, d=values.shape[1])
-    panel.check()
-    return panel
+def _searched(panel: Panel, options: Options, columns: Array = None) -> Segmentation:
+    """The result for every series, or for some ``columns``."""
+    parts, order = map_series(
+        partial(_first_round, options=options, lean=is_lean(panel)), panel, columns
+    )
+    return parts[0] if len(parts) == 1 else _taken(_joined(*parts), order)
 
 
 def _skipped(Y: Array, options: Options) -> dict[Flag, Array]:
@@ -147,17 +128,28 @@ def _skipped(Y: Array, options: Options) -> dict[Flag, Array]:
     return {EMPTY: count == 0, TOO_SHORT: is_short & (count > 0), CONSTANT: ~is_short & ~varies}
 
 
-def _first_round(panel: Panel, tested: Array, options: Options) -> Segmentation:
-    """The result for every series. One series of zeros stands in for all that are skipped."""
+def _first_round(panel: Panel, *, options: Options, lean: bool) -> Segmentation:
+    """The result for series in memory. One series of zeros stands in for all that are skipped."""
+    skipped = _skipped(panel.values, options)
+    tested = ~(skipped[EMPTY] | skipped[CONSTANT] | skipped[TOO_SHORT])
     xp, series = namespace(tested), panel.values.T[tested]
     if tested.all():
-        return _batch(series, panel, options)
-    found = _batch(xp.concat([series, zeros((1, panel.n), series)]), panel, options)
-    return _taken(found, xp.where(tested, tested.cumsum() - 1, len(series)))
+        found = _batch(series, panel, options)
+    else:
+        found = _batch(xp.concat([series, zeros((1, panel.n), series)]), panel, options)
+        found = _taken(found, xp.where(tested, tested.cumsum() - 1, len(series)))
+    changes = replaced(found._changes, statistics=_strengths(found))
+    if lean:
+        found = replaced(
+            found, statistic=None, _background=replaced(found._background, outliers=None)
+        )
+    return replaced(
+        found, _changes=changes, _flags={**skipped, **found._flags, EMPTY: skipped[EMPTY]}
+    )
 
 
 def _at_rate(
-    found: Segmentation, panel: Panel, options: Options, fdr: float, tested: int
+    found: Segmentation, panel: Panel, options: Options, fdr: float
 ) -> tuple[Segmentation, float]:
     """The changes that hold the false discovery rate, and the level at which they all pass.
 
@@ -165,7 +157,7 @@ def _at_rate(
     series with a change that fails is searched again, and not merely pruned: its other changes,
     their sizes and its background all rested on that one. This may lower the level once more.
     """
-    xp, level = namespace(found.valid), fdr
+    xp, level, tested = namespace(found.valid), fdr, tested_count(found)
     while True:
         pvalues, used = found._changes.pvalues, found._changes.points > 0
         least = xp.sort(xp.min(xp.where(used, pvalues, 1.0), axis=1))[:tested]
@@ -179,7 +171,7 @@ def _at_rate(
             stricter = options._replace(needed=evidence_needed(level))
             sources = arange(0, panel.d, again)
             sources[again] = panel.d + arange(0, len(again), again)
-            found = _taken(_joined(found, _batch(panel.values.T[again], panel, stricter)), sources)
+            found = _taken(_joined(found, _searched(panel, stricter, again)), sources)
 
 
 def _batch(series: Array, panel: Panel, options: Options) -> Segmentation:
@@ -203,7 +195,7 @@ def _joined(*parts: Segmentation) -> Segmentation:
     xp, slots = namespace(parts[0].valid), max(part._changes.points.shape[1] for part in parts)
     padded = (replaced(part, _changes=in_slots(part._changes, slots)) for part in parts)
     whole = tree_map(lambda *leaves: xp.concat(leaves), *padded)
-    return _with_cycles(whole, sum(map(_cycles, parts), ()))
+    return _with_cycles(whole, tuple(chain(*map(_cycles, parts))))
 
 
 def _cycles(found: Segmentation) -> tuple[Any, ...]:

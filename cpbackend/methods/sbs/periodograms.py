@@ -54,6 +54,16 @@ class Periodograms(Sequences):
 
 
 @compiled
+def in_own_units(X: Array) -> Array:
+    """Each series over its root mean square step, so that neither of a pair drowns the other."""
+    xp, X = namespace(X), X / 2 - X[:1, :] / 2
+    widest = xp.max(xp.abs(X), axis=0)
+    X = X / xp.where(widest > 0, widest, 1.0)  # so that no square overflows or vanishes
+    squares = xp.mean(xp.diff(without_jumps(X), axis=0) ** 2, axis=0)
+    return X / xp.sqrt(xp.where(squares > 0, squares, 1.0))
+
+
+@compiled
 def without_jumps(X: Array) -> Array:
     """``X`` less those steps in level whose squares would drown every change in variance."""
     xp, steps = namespace(X), X[1:, :] - X[:-1, :]

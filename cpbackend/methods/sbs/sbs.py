@@ -14,7 +14,7 @@ from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, generator, integer, number, require_memory
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.methods.sbs.null import ar1_quantiles
-from cpbackend.methods.sbs.periodograms import Periodograms
+from cpbackend.methods.sbs.periodograms import Periodograms, in_own_units
 from cpbackend.methods.sbs.sequences import Columns
 from cpbackend.methods.sbs.sparsified import AGGREGATES
 from cpbackend.methods.sbs.splitting import Change, Evidence, Search, find_changes
@@ -129,8 +129,8 @@ def sbs_mvts(
     Parameters
     ----------
     X : array_like, shape (..., n, p) or (n,)
-        At least 32 rows. The wavelets take differences, so log prices serve as they are. A pair
-        shows a change of correlation best when its two series are of like size.
+        At least 32 rows. The wavelets take differences, so log prices serve as they are. The
+        units of a series do not matter, except under ``threshold="paper"``.
     threshold : float or "paper", optional
         By default each sequence has a threshold that allows for its serial dependence, its heavy
         tails and the number of sequences. "paper" is the 99% quantile from simulated AR(1)
@@ -196,7 +196,7 @@ def sbs_mvts(
         return Search(pairs, rule, **rules)
 
     def searches(values: Array) -> list[Search]:
-        values = _in_one_unit(values, panel)
+        values = _in_one_unit(values, panel) if threshold == "paper" else in_own_units(values)
         return [search(values, scale) for scale in range(1, count + 1)]
 
     return _fit("sbs_mvts", panel, searches, count, rules["n_drivers"], progress)

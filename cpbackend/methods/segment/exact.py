@@ -28,6 +28,7 @@ from cpbackend.backend.threads import single_threaded
 from cpbackend.methods.segment.dense import dense_path
 from cpbackend.methods.segment.models import Cost, Mean
 from cpbackend.methods.segment.models.cost import Summed
+from cpbackend.methods.segment.models.mean import WeightedMean
 from cpbackend.methods.segment.posing import Goal, Setting, Source, as_series, as_table
 from cpbackend.methods.segment.tiled import TiledSearch
 from cpbackend.solvers.bellman import (
@@ -99,6 +100,8 @@ def exact_path(Y: Source, goal: Goal) -> Answer:
 
 def _kernel(Y: Array, cost: Cost, levels: int, is_white: bool) -> ModuleType | None:
     """What stands in for `TiledSearch` on ``(..., n, d)``, if anything."""
+    if isinstance(cost, WeightedMean):
+        return None
     if isinstance(cost, Mean) and is_white and (kernels := kernel_choice.for_envelope(Y, levels)):
         return kernels
     return kernel_choice.for_partition(Y, cost.name)

@@ -21,6 +21,7 @@ from cpbackend.backend import (
 from cpbackend.methods.segment.dense import by_length, lengths
 from cpbackend.methods.segment.models import Cost, Mean, Rbf
 from cpbackend.methods.segment.models.cost import Roughness
+from cpbackend.methods.segment.models.mean import WeightedMean
 from cpbackend.methods.segment.models.rbf import gamma_of_series, gamma_of_table, without_rounding
 from cpbackend.stats.costs import second_differences, squared_distances, step_gram, summary_rounding
 from cpbackend.stats.noise import (
@@ -49,6 +50,7 @@ class Goal(NamedTuple):
     min_size: int
     gamma: float | None
     noise: NoiseOption
+    weights: Array = None  #: of the rows, for a `WeightedMean`
 
 
 class Setting(NamedTuple):
@@ -76,6 +78,8 @@ def as_series(Y: Array, goal: Goal) -> tuple[Array, Array | None, Setting]:
         gamma = gamma_of_series(series) if goal.gamma is None else full(tuple(batch), goal.gamma, Y)
         series, setting = series * xp.sqrt(gamma)[..., None, None], setting._replace(gamma=gamma)
     penalty = _penalty(goal, partial(_roughness, series), full(tuple(batch), d, Y), n)
+    if goal.weights is not None:
+        series = xp.concat([series, xp.broadcast_to(goal.weights, (*batch, 1, n))], axis=-2)
     return series, gains, setting._replace(penalty=penalty)
 
 
@@ -97,11 +101,16 @@ def as_table(Y: Source, goal: Goal) -> tuple[Array, Array | None, Setting]:
         distances, rounding = (x * gamma[..., None, None] for x in (distances, rounding))
         setting = setting._replace(gamma=gamma, blurred=cost.is_blurred(distances, rounding))
     penalty = _penalty(goal, partial(_roughness_of_table, distances), d, distances.shape[-1])
+    if isinstance(cost, WeightedMean):
+        return cost.table(distances, goal.weights), None, setting._replace(penalty=penalty)
     costs = _from_distances(distances, cost=cost)
     return costs, _less_noise(distances, d, goal), setting._replace(penalty=penalty)
 
 
 def _penalty(goal: Goal, roughness: Roughness, d: Array, n: int) -> Array | None:
+    if goal.penalty == "bic" and (w := goal.weights) is not None:
+        # A step has the variance of both its rows.
+        return log(n) * goal.cost.bic(lambda _: 2 * roughness(1) / (1 / w[1:] + 1 / w[:-1]), d)
     if goal.penalty == "bic":
         return log(n) * goal.cost.bic(roughness, d)
     if goal.penalty is None:

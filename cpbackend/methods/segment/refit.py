@@ -47,20 +47,25 @@ def _costs(Y: Source, points: Array, *, goal: Goal) -> Array:
 
 def _row_by_row(series: Array, points: Array, cost: Summed) -> Array:
     """In memory linear in the input. Each partition keeps the sums of its open segment."""
-    xp, (d, n), fits = namespace(series), series.shape[-2:], points.shape[:-1]
+    xp, singles = namespace(series), cost.singles(series)
+    (d, n), fits = xp.broadcast_arrays(*singles)[0].shape[-2:], points.shape[:-1]
     points, one = pad(points, after=1, value=n), full((*fits, d), 1.0, series)
 
     def add_row(
-        state: tuple[Sums, Array, Array], given: tuple[Array, Array]
+        state: tuple[Sums, Array, Array], given: tuple[Array, Sums]
     ) -> tuple[tuple[Sums, Array, Array], None]:
-        (sums, closed, slot), (row, values) = state, given
+        (sums, closed, slot), (row, single) = state, given
         opens = xp.take_along_axis(points, slot, axis=-1) == row
-        single = cost.single(values[..., None, :] * one, one)
+        single = tree_map(lambda x: x[..., None, :] * one, single)
         closed = closed + xp.where(opens, cost.evaluate(sums), 0.0)
         sums = tree_map(partial(xp.where, opens), single, cost.join(sums, single))
         return (sums, closed, slot + astype(opens, slot.dtype)), None
 
-    first = cost.single(series[..., None, :, 0] * one, one), 0 * one, zeros((*fits, 1), points)
-    rows = arange(1, n, points), xp.moveaxis(series[..., 1:], -1, 0)
+    first = (
+        tree_map(lambda x: x[..., None, :, 0] * one, singles),
+        0 * one,
+        zeros((*fits, 1), points),
+    )
+    rows = arange(1, n, points), tree_map(lambda x: xp.moveaxis(x[..., 1:], -1, 0), singles)
     sums, closed, _ = scan(add_row, first, rows)[0]
     return xp.sum(closed + cost.evaluate(sums), axis=-1)

@@ -4,15 +4,26 @@ import warnings
 from math import prod
 from typing import Any, Literal
 
-from cpbackend.backend import Array, engine, is_array, is_traced, like, namespace, wide_float
+from cpbackend.backend import (
+    Array,
+    engine,
+    is_array,
+    is_traced,
+    like,
+    namespace,
+    stop_gradient,
+    wide_float,
+)
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number, require_memory
 from cpbackend.inputs.conditions import as_covariance, require
 from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.inputs.sample_weights import read_weights
 from cpbackend.methods.paths import BLURRED, change_count, path_result, table_remedy
 from cpbackend.methods.segment.exact import exact_path, needs_table, prunes_functionally
 from cpbackend.methods.segment.models import COSTS, Cost, Rbf
 from cpbackend.methods.segment.models.cost import Summed
+from cpbackend.methods.segment.models.mean import WeightedMean
 from cpbackend.methods.segment.posing import Goal, NoiseOption, Setting
 from cpbackend.methods.segment.refit import differentiable
 from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
@@ -44,6 +55,7 @@ class _Unset(int):
 
 
 _LEAST = _Unset(1)
+_WEIGHTED = WeightedMean()
 
 
 @supports("batch", "jit", "vmap", "summary", "stream", "dask")
@@ -56,6 +68,7 @@ def segment(
     gamma: float | None = None,
     min_size: int = _LEAST,
     noise: NoiseOption = "white",
+    sample_weight: Any = None,
 ) -> Segmentation:
     """The changes with the least total cost, for a given number or at a penalty for each.
 
@@ -86,6 +99,10 @@ def segment(
         of what noise is expected to put there. "auto" estimates stationary noise from the data.
         An array is the covariance over time of one series' noise, or its mean over the series, in
         the squared units of ``Y``.
+    sample_weight : array of shape (n,), optional
+        For the mean under white noise: a known precision for each row, such as one over its
+        variance or the count behind an average. The cost is ``sum(w * (y - mean) ** 2)`` about the
+        weighted mean.
 
     Returns
     -------
@@ -129,6 +146,8 @@ def segment(
             "dependent noise, call detect."
         )
     goal = Goal(model, count, penalty, min_size, _checked_gamma(gamma, model), noise)
+    if sample_weight is not None:
+        goal = _weighted(goal, read_weights(sample_weight, panel), panel)
     _check_size(panel, goal)
     path, setting = exact_path(panel.values, goal)
     return _result(panel, goal, differentiable(path, panel.values, goal), setting, sound)
@@ -215,6 +234,14 @@ def _checked_noise(noise: Any, panel: Panel) -> tuple[NoiseOption, Array]:
     positive = xp.all(xp.linalg.diagonal(cov) >= 0, axis=-1)
     sound = sound & require(positive, "noise has a negative variance, so it is no covariance.")
     return like(cov, panel.prototype, wide_float(panel.prototype)), not is_traced(sound) or sound
+
+
+def _weighted(goal: Goal, weights: Array, panel: Panel) -> Goal:
+    if goal.cost.name != "mean" or not (isinstance(goal.noise, str) and goal.noise == "white"):
+        raise ValueError('sample_weight is only for cost="mean" with noise="white".')
+    weights = stop_gradient(like(weights, panel.prototype, wide_float(panel.prototype)))
+    xp = namespace(weights)  # a traced weight that is bad makes the result invalid
+    return goal._replace(cost=_WEIGHTED, weights=xp.where(weights > 0, weights, xp.nan))
 
 
 def _check_size(panel: Panel, goal: Goal) -> None:

@@ -100,7 +100,7 @@ class Summed(Cost):
     def tile(self, Y: Array) -> Tile:
         xp, n = namespace(Y), Y.shape[-1]
         # Entry [k, first] is the segment of k + 1 rows. Those that wrap round are never used.
-        band = self._singles(Y[..., None, :])
+        band = tree_map(lambda x: x[..., None, :], self.singles(Y))
         for size in _doublings(n):
             longest = _cut(band, slice(size - 1, size), axis=-2)
             rest = _cut(band, slice(0, min(size, n - size)), axis=-2)
@@ -123,13 +123,14 @@ class Summed(Cost):
 
     def opening(self, Y: Array) -> Array:
         """The costs of the first 1, ..., n rows: ``(..., n)``."""
-        xp, n, sums = namespace(Y), Y.shape[-1], self._singles(Y)
+        xp, n, sums = namespace(Y), Y.shape[-1], self.singles(Y)
         for size in _doublings(n):
             longer = self.join(_cut(sums, slice(0, n - size)), _cut(sums, slice(size, n)))
             sums = tree_map(lambda *x: xp.concat(x, axis=-1), _cut(sums, slice(0, size)), longer)
         return xp.sum(self.evaluate(sums), axis=-2)
 
-    def _singles(self, Y: Array) -> Sums:
+    def singles(self, Y: Array) -> Sums:
+        """The sums of each value on its own."""
         return self.single(Y, zeros((1,) * (Y.ndim - 1) + (Y.shape[-1],), Y) + 1)
 
 

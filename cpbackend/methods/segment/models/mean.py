@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, full, namespace, prefix_sum
 from cpbackend.methods.segment.models.cost import Roughness, Summed, Tile, typical
-from cpbackend.stats.costs import gram_of_steps, opening_costs, segment_costs, squared_distances
+from cpbackend.stats.costs import (
+    gram_of_steps,
+    opening_costs,
+    pair_sums,
+    segment_costs,
+    squared_distances,
+)
 
 
 class Scatter(NamedTuple):
@@ -77,15 +83,8 @@ class Mean(Scattered):
         return covered | (lowest > highest)[:, 0, :]
 
     def tile(self, Y: Array) -> Tile:
-        xp = namespace(Y)
         costs = self.from_distances(squared_distances(gram_of_steps(Y.mT)))
-        length = arange(1, Y.shape[-1] + 1, Y, Y.dtype)[None, :]
-        opening, closing = Y - Y[..., :1], xp.flip(Y - Y[..., -1:], axis=-1)
-        offset = prefix_sum(opening, axis=-1) / length - opening
-        tails = Scatter(length, Y, offset, costs[..., None, :, 0])
-        offset = xp.flip(prefix_sum(closing, axis=-1) / length, axis=-1)
-        last = xp.broadcast_to(Y[..., -1:], Y.shape)
-        return Tile(costs, tails, Scatter(xp.flip(length), last, offset, costs[..., -1:, :]))
+        return _tile(Y, full((1, Y.shape[-1]), 1.0, Y), costs)
 
     def across(self, heads: Scatter, tails: Scatter) -> tuple[Array, Scatter, Scatter]:
         """A cost is both squares plus ``|gap|² / (1 / length + 1 / length)``: of low rank above."""
@@ -110,3 +109,38 @@ class Mean(Scattered):
 
     def opening(self, Y: Array) -> Array:
         return opening_costs(Y.mT)
+
+
+class WeightedMean(Mean):
+    """A row of weight w counts as w equal rows. The weights come as one more series, the last."""
+
+    opening = Summed.opening
+
+    def singles(self, Y: Array) -> Scatter:
+        weights = Y[..., -1:, :]  # the rows that pad a tile have none
+        return self.single(Y[..., :-1, :], namespace(Y).where(weights == 0, 1.0, weights))
+
+    def table(self, distances: Array, weights: Array) -> Array:
+        """`from_distances`. No length is a difference of sums, which would lose a light row."""
+        xp, rows = namespace(distances), arange(0, distances.shape[-1], distances)
+        inside, column = rows[:, None] >= rows, weights[..., None]
+        lengths = xp.where(inside, prefix_sum(xp.where(inside, column, 0.0)), 1.0)
+        return xp.where(inside, pair_sums(distances * column * column.mT) / lengths, inf)
+
+    def tile(self, Y: Array) -> Tile:
+        weights, Y, _, _ = self.singles(Y)
+        costs = self.table(squared_distances(gram_of_steps(Y.mT)), weights[..., 0, :])
+        return _tile(Y, weights, costs)
+
+
+def _tile(Y: Array, weights: Array, costs: Array) -> Tile:
+    xp, opening, closing = namespace(Y), Y - Y[..., :1], Y - Y[..., -1:]
+    length = prefix_sum(weights, axis=-1)
+    offset = prefix_sum(opening * weights, axis=-1) / length - opening
+    tails = Scatter(length, Y, offset, costs[..., None, :, 0])
+    length, sums = (
+        xp.flip(prefix_sum(xp.flip(x, axis=-1), axis=-1), axis=-1)
+        for x in (weights, closing * weights)
+    )
+    last = xp.broadcast_to(Y[..., -1:], Y.shape)
+    return Tile(costs, tails, Scatter(length, last, sums / length, costs[..., -1:, :]))
