@@ -272,10 +272,10 @@ def test_short_or_missing_input_is_refused(X, method):
         fit(method, X)
 
 
-def test_a_series_that_would_vanish_is_refused(X):
+def test_a_series_that_would_vanish_is_refused_by_the_papers_rule(X):
     X[:, 2] *= 1e-20
     with pytest.raises(ValueError, match=r"Series 2 of X is too small.*float32"):
-        cpb.sbs_mvts(X.astype(np.float32))
+        cpb.sbs_mvts(X.astype(np.float32), threshold="paper")
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -295,3 +295,15 @@ def test_a_series_that_would_vanish_is_refused(X):
 def test_bad_arguments_are_named(X, method, name, value):
     with pytest.raises((TypeError, ValueError), match=name):
         fit(method, X, **{name: value})
+
+
+@pytest.mark.parametrize("threshold", [None, 9.0])
+def test_a_change_of_correlation_is_found_in_any_units(rng, threshold):
+    X = rng.normal(size=(600, 2))
+    X[:, 1] = np.where(np.arange(600) < 300, 0.8, -0.8) * X[:, 0] + 0.6 * X[:, 1]
+    alike = cpb.sbs_mvts(X, threshold=threshold)
+    assert np.abs(alike.changepoints - 300).min() <= 20
+    for units in ([1, 10], [1e-150, -3e150]):
+        result = cpb.sbs_mvts(X * units, threshold=threshold)
+        np.testing.assert_array_equal(result.changepoints, alike.changepoints)
+        np.testing.assert_allclose(result.statistic, alike.statistic)

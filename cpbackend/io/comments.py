@@ -24,7 +24,7 @@ def uncommented(rows: list[list[str]], spaced: bool, header: bool | None) -> Seq
     numeric = (i for i, row in enumerate(rows) if i not in marked and _has_number(row))
     if not marked or not (data := list(islice(numeric, 50))):
         return range(len(rows))
-    model = rows[data[-1]]
+    model = sorted((rows[i] for i in data[-9:]), key=len)[len(data[-9:]) // 2]
     widths = len(model), len(model) - (not model[-1])
     labelled = not is_number(model[0]) and not is_date(model[0]) and not is_missing(model[0])
     # The mark may belong to a missing value such as ***, or to a label such as "% change".

@@ -12,10 +12,10 @@ from cpbackend.inputs.labelled import Labels
 from cpbackend.plotting.overview import overview
 from cpbackend.plotting.page import framed
 from cpbackend.plotting.strips import draw_strip, strips_of
-from cpbackend.plotting.style import MUTED, SMALL, lettering, plain
+from cpbackend.plotting.style import MUTED, SMALL, confine, lettering, plain
 from cpbackend.plotting.timeline import label_time, mark_changes, mark_durations, row_texts
 from cpbackend.plotting.wording import GRADUAL
-from cpbackend.tables import is_gradual, printable, shortened
+from cpbackend.tables import is_gradual, printable, shortened_apart
 from cpbackend.tables.columns import name_of
 from cpbackend.tables.series import pvalue_text
 from cpbackend.tables.text import panel_text
@@ -44,11 +44,15 @@ def draw_multiples(
     down = -(-len(series) // across)
     key = _KEY + f"  {GRADUAL}" * any(is_gradual(result) for result, _, _ in series)
     figure = framed(figure, _ROW * down - 0.6, title, headline, [], byline, [key, *notes])
+    names = [printable(panel_text(name_of(result, 0))) for result, _, _ in series]
+    short, room = (
+        shortened_apart(names, _NAME_WIDTH // across),
+        figure.get_figwidth() / across - 0.5,
+    )
     for index, (result, panel, strengths) in enumerate(series):
         axes = figure.add_subplot(down, across, index + 1)
         view, times = overview(result, panel, 1), result._times or panel.times
-        name = printable(panel_text(name_of(result, 0)))
-        axes.set_label(name)
+        axes.set_label(names[index])
         plain(axes, ticks=3)
         draw_strip(axes, strips_of(result, view, None)[0], view.shading)
         mark_changes(
@@ -58,14 +62,14 @@ def draw_multiples(
         label_time(axes, result.n, times, across)
         if index + across < len(series):
             axes.set_xlabel("")
-        _caption(axes, shortened(name, _NAME_WIDTH // across), _finding(result, strengths, times))
+        _caption(axes, short[index], _finding(result, strengths, times), room)
     return figure
 
 
-def _caption(axes: Axes, name: str, finding: str) -> None:
-    axes.set_title(name, loc="left", pad=15, weight="bold", **lettering())
-    place = (0, 1), (0, 4), "axes fraction", "offset points"
-    axes.annotate(finding, *place, gid="finding", in_layout=False, **lettering(MUTED, SMALL - 1))
+def _caption(axes: Axes, name: str, finding: str, inches: float) -> None:
+    confine(axes.set_title(name, loc="left", pad=15, weight="bold", **lettering()), inches)
+    place, style = ((0, 1), (0, 4), "axes fraction", "offset points"), lettering(MUTED, SMALL - 1)
+    confine(axes.annotate(finding, *place, gid="finding", in_layout=False, **style), inches)
 
 
 def _finding(result: Findings, strengths: np.ndarray, times: Labels | None) -> str:

@@ -1,14 +1,16 @@
 """Colours, and text that is never read as a formula."""
 
 import textwrap
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.text import Text
 
-from cpbackend.tables import printable, shortened
+from cpbackend.tables import printable, shortened, shortened_apart
 
 INK = "#1d2733"
 MUTED = "#66717e"
@@ -49,10 +51,21 @@ def caption(label: Any) -> str:
     return shortened(printable(str(label)), 34)
 
 
-def long_caption(label: Any) -> str:
+def captions(labels: Sequence[Any]) -> list[str]:
+    """The same for several, no two of which become alike."""
+    return shortened_apart([printable(str(label)) for label in labels], 34)
+
+
+def long_captions(labels: Sequence[Any]) -> list[str]:
     """The same on up to three lines."""
-    lines = textwrap.wrap(shortened(printable(str(label)), 72), 30, break_long_words=False)
-    return "\n".join(map(caption, [*lines[:2], " ".join(lines[2:])])).rstrip()
+    texts = shortened_apart([printable(str(label)) for label in labels], 72)
+    return [textwrap.fill(text, 34) for text in texts]
+
+
+def confine(text: Text, inches: float) -> None:
+    """Make ``text`` smaller if it is wider than its room."""
+    if (width := text.get_window_extent().width / text.figure.dpi) > inches:
+        text.set_fontsize(0.95 * float(text.get_fontsize()) * inches / width)
 
 
 def name_axes(axes: Axes, name: str, color: str = INK) -> None:

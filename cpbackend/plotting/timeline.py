@@ -60,7 +60,7 @@ def label_time(axes: Axes, n: int, times: Labels | None, across: int = 1) -> Non
     There are fewer where several axes stand ``across`` the page.
     """
     scale = np.arange(n) if times is None else _as_scale(times.array)
-    note = "row" if times is None else ""
+    note, side = "row" if times is None else "", "center"
     if scale is not None and scale.dtype.kind == "M":
         places, texts, note = _date_ticks(scale, across)
     elif scale is not None:
@@ -73,8 +73,8 @@ def label_time(axes: Axes, n: int, times: Labels | None, across: int = 1) -> Non
     else:
         width = max(map(len, row_texts(np.array([0, n // 2, n - 1]), times)))
         places = np.arange(0, n, -(-n // min(10, max(1, _CHARACTERS // across // (width + 5)))))
-        texts = row_texts(places, times)
-    axes.set_xticks(places, texts, **lettering(MUTED))
+        texts, side = row_texts(places, times), "left" if across * width > 20 else side
+    axes.set_xticks(places, texts, ha=side, **lettering(MUTED))
     axes.set_xlabel(note, loc="right", **lettering(MUTED))
     axes.set_xlim(-0.5, n - 0.5)
 
@@ -236,7 +236,11 @@ def _above(axes: Axes, rise: float) -> Transform:
 def _as_scale(labels: np.ndarray) -> np.ndarray | None:
     """The labels as increasing numbers or dates, if they are."""
     if labels.dtype == object:
-        if all(isinstance(t, date) and getattr(t, "tzinfo", None) is None for t in labels):
+        if all(getattr(t, "tzinfo", None) for t in labels) and (labels[1:] > labels[:-1]).all():
+            # On the wall clock, which all but stands still while an hour repeats.
+            clock = np.array([t.replace(tzinfo=None) for t in labels], "M8[us]")
+            labels = np.maximum.accumulate(clock) + np.arange(len(clock))
+        elif all(isinstance(t, date) and getattr(t, "tzinfo", None) is None for t in labels):
             labels = labels.astype("M8[us]")
         elif all(isinstance(t, int | float | np.number | np.datetime64) for t in labels):
             labels = np.array(labels.tolist())

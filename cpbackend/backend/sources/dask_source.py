@@ -1,5 +1,6 @@
 """Dask arrays. Each chunk is reduced where it lives, and only the results travel."""
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -75,9 +76,11 @@ class DaskSource(ColumnSource):
         if cube.numblocks[0] > 1:
             cube = cube.rechunk({0: -1, **dict.fromkeys(range(1, cube.ndim), "auto")})
         task = partial(_map_chunk, work, cube.shape[1:], self._dtype, self._name, self._gaps)
-        meta = np.empty((0,) * cube.ndim, object)
-        boxes = cube.map_blocks(task, chunks=(1,) * cube.ndim, meta=meta).compute()
-        return [part for parts in boxes.flat for part in parts]
+        meta = np.empty((0,) * cube.ndim, np.uint8)
+        done = cube.map_blocks(task, chunks=(1,) * cube.ndim, meta=meta).persist()
+        # One by one, since Dask would first put them all together on a single worker.
+        chunks = (done.blocks[at].compute() for at in np.ndindex(done.shape))
+        return [part for chunk in chunks for part in pickle.loads(chunk.tobytes())]
 
     def host_blocks(self) -> Iterator[np.ndarray]:
         array = _whole_in_time(self._array)
@@ -155,7 +158,8 @@ def _map_chunk(
     with single_threaded():
         for some in (slice(start, start + width) for start in range(0, len(columns), width)):
             parts.append(work(columns[some], rounded(values[:, some], dtype, name)))
-    return _boxed(parts, chunk.ndim)
+    # As bytes, whose size Dask knows, so that it can put them on disk when memory runs short.
+    return np.frombuffer(pickle.dumps(parts), np.uint8).reshape(-1, *(1,) * len(spans))
 
 
 def _unmasked(chunk: Array, gaps: bool) -> Array:
@@ -163,7 +167,7 @@ def _unmasked(chunk: Array, gaps: bool) -> Array:
     return np.where(np.ma.getmaskarray(chunk), np.nan, chunk.data) if is_masked else chunk
 
 
-def _boxed(part: Any, ndim: int) -> np.ndarray:
+def _boxed(part: _Part | None, ndim: int) -> np.ndarray:
     """As a chunk of one element. With query planning Dask has no tasks but those of arrays."""
     box = np.empty((1,) * ndim, object)
     box[(0,) * ndim] = part
