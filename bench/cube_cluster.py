@@ -1,7 +1,7 @@
 """`detect_each` on a cube four times the memory limit of each of two workers.
 
-The cube is made on the workers, tile by tile. Outside a disc it is masked, and in the disc's left
-half it steps at row 120. Run: python -m bench.cube_cluster
+The cube is made on the workers, tile by tile. All but ``--cells`` of each tile are masked, which
+keeps the run short, and those step at row 120. Run: python -m bench.cube_cluster
 """
 
 import argparse
@@ -18,24 +18,31 @@ import xarray as xr
 import cpbackend as cpb
 from bench.harness import verdict
 
-ROWS, STEP, TILE = 1000, 120, 32
+ROWS, STEP, TILE = 400, 120, 50
 
 
 def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
+def tile(cells: int, block_id: tuple[int, ...]) -> np.ndarray:
+    values = np.full((ROWS, TILE * TILE), np.nan)
+    values[:, :cells] = np.random.default_rng(block_id).normal(size=(ROWS, cells))
+    values[STEP:, :cells] += 5
+    return values.reshape(ROWS, TILE, TILE)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=600, help="of each worker, in MB")
-    parser.add_argument("--share", type=float, default=0.005, help="of the cells that hold data")
+    parser.add_argument("--cells", type=int, default=3, help="that hold data in each tile")
     args = parser.parse_args()
-    side = math.ceil(math.sqrt(4e6 * args.limit / (8 * ROWS)))
-    y, x = da.meshgrid(*[da.linspace(-0.5, 0.5, side, chunks=TILE)] * 2, indexing="ij")
-    land = np.pi * (x**2 + y**2) < args.share
-    noise = da.random.default_rng(0).standard_normal((ROWS, side, side), chunks=(-1, TILE, TILE))
-    values = noise + 5 * (np.arange(ROWS) >= STEP)[:, None, None] * (x < 0)
-    cube = xr.DataArray(da.where(land, values, np.nan), dims=("time", "y", "x"))
+    count = math.ceil(math.sqrt(4e6 * args.limit / (8 * ROWS)) / TILE)
+    chunks = (ROWS,), (TILE,) * count, (TILE,) * count
+    cube = xr.DataArray(
+        da.map_blocks(tile, args.cells, chunks=chunks, meta=np.empty((0, 0, 0))),
+        dims=("time", "y", "x"),
+    )
     with (
         tempfile.TemporaryDirectory() as folder,
         distributed.LocalCluster(
@@ -51,10 +58,9 @@ def main() -> None:
         workers, started = set(client.nthreads()), time.perf_counter()
         maps = cpb.detect_each(cube, missing="skip", season=False, max_changes=2).to_xarray()
         seconds, peaks = time.perf_counter() - started, client.run(peak_megabytes)
-        stepped = (land & (x < 0)).compute()
-    right = np.mean(abs(maps.changepoint.values[stepped] - STEP) <= 1)
+    dates = maps.changepoint.values[maps.n_changes.notnull()]
     print(f"{cube.shape}, {cube.nbytes / 1e6:,.0f} MB, in {seconds:.0f} s")
-    print(f"Steps dated within a row: {right:.2%} of {stepped.sum():,}")
+    print(f"Steps dated within a row: {np.mean(abs(dates - STEP) <= 1):.2%} of {len(dates):,}")
     print(f"Peak MB: client {peak_megabytes():.0f}, workers {[*map(round, peaks.values())]}")
     print(f"No worker was restarted: {verdict(set(peaks) == workers)}")
 

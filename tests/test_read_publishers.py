@@ -90,7 +90,7 @@ def test_a_column_of_words_and_numbers_in_a_long_table_is_passed_by_naming_the_v
 
 
 def test_marks_remarks_and_headings_over_two_comment_lines():
-    top = "# A pond, read daily\n#             mean      lowest     days\n#            level       level\n"
+    top = "# A pond\n#             mean      lowest     days\n#            level       level\n"
     lines = [f"{day} {a:8} {b:9}†{c:9}#" for day, (a, b, c) in zip(DAYS, VALUES, strict=True)]
     lines[-1] += "  Not yet checked"
     content = top + "\n".join(lines)

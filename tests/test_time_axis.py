@@ -113,6 +113,17 @@ def test_levels_that_together_tell_the_time_or_a_place_stay_rows(Y):
 def test_an_unnamed_level_that_could_be_months_is_refused_with_both_readings(Y):
     frame = pd.DataFrame(Y, pd.MultiIndex.from_product([[2001, 2002], range(1, 13)]))
     assert [read(form).shape for form in hints(frame)] == [(24, 6), (2, 72)]
+    quarters = pd.MultiIndex.from_product(
+        [list("abcdef"), range(2001, 2007), ["Q1", "Q2", "Q3", "Q4"]]
+    )
+    np.testing.assert_array_equal(read(hints(pd.Series(Y.T.ravel(), quarters))[0]), Y)
+
+
+def test_the_hint_for_a_date_beside_an_hour_keeps_one_series(Y):
+    frame = pd.DataFrame(
+        {"date": DAYS[:2].repeat(24), "hour": [*range(24)] * 2, "y": Y[:8].ravel()}
+    )
+    np.testing.assert_array_equal(hints(frame)[0].values, frame[["y"]])
 
 
 @pytest.mark.parametrize("time", TIMES)
@@ -176,7 +187,8 @@ def test_time_is_time_in_xarray(Y):
     ]
     for array in arrays:
         np.testing.assert_array_equal(read(array), Y)
-    assert cpb.locate(arrays[2]).labels == [DAYS[CHANGE]]
+    for dated in (arrays[2], arrays[2].to_dataset(name="flow").reset_coords()):
+        assert cpb.locate(dated).labels == [DAYS[CHANGE]]
 
 
 def test_dimensions_that_leave_doubt_are_refused_with_a_call_that_works(Y):
@@ -212,3 +224,7 @@ def test_a_stream_reads_the_dimension_scales_of_netcdf(Y, tmp_path):
             file[key].make_scale()
             dim.attach_scale(file[key])
     assert cpb.locate(cpb.stream(tmp_path / "flow.h5")).labels == [DAYS[CHANGE]]
+    with h5py.File(tmp_path / "flow.h5", "r+") as file:
+        file["when"].attrs["units"] = "moons since the flood"
+        file.move("when", "time")
+    assert cpb.locate(cpb.stream(tmp_path / "flow.h5")).labels == [CHANGE]

@@ -128,8 +128,8 @@ def arrays_in(group: Any, above: tuple[Any, ...] = ()) -> list[str]:
 def dimension_names(array: Any) -> tuple[str, ...]:
     """As xarray and netCDF write them. Empty unless every dimension has one."""
     if hasattr(array, "fillvalue"):
-        names = [dim.label or (len(dim) and dim[0].name.rpartition("/")[2]) for dim in array.dims]
-        names = [array.name.rpartition("/")[2]] if array.is_scale else names
+        names = [dim[0].name if len(dim) else dim.label for dim in array.dims]
+        names = [path.rpartition("/")[2] for path in ([array.name] if array.is_scale else names)]
     elif is_stored(array):
         names = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
             "_ARRAY_DIMENSIONS", ()

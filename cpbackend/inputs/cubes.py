@@ -1,6 +1,7 @@
 """Arrays with named dimensions, from xarray or a store, to labelled panels."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -11,6 +12,9 @@ from cpbackend.backend.host import require_no_loss
 from cpbackend.backend.stores import dimension_names, is_group
 from cpbackend.inputs.labelled import Cells, Coordinate, LabelledPanel, Labels
 from cpbackend.inputs.time_axis import checked_times, time_dimension
+
+#: The attributes that say what a stored coordinate holds.
+_CF = ("units", "calendar", "NAME")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,16 +30,17 @@ def from_xarray(data: Any, name: str, *, batch: bool) -> LabelledPanel:
         raise ValueError(f"{name} is a dataset with no variables.")
     if not data.sizes or 0 in data.sizes.values():
         raise ValueError(f"{name} is empty or a single number: its sizes are {dict(data.sizes)}.")
+    if is_dataset:  # dates are never series: they are the time, or its bounds
+        data = data.set_coords([key for key, array in data.items() if array.dtype.kind == "M"])
     usual = None if is_dataset and len(data.dims) > 1 else list(data.dims)[-2:][0]
     time, times = time_of(data.sizes, data.coords, usual, name)
     if is_dataset:
         series = [key for key, array in data.items() if time in array.dims]
-        series = [key for key in series if data[key].dtype.kind != "M"]  # such as time bounds
         if len({frozenset(data[key].dims) for key in series}) != 1:
             raise ValueError(f"The variables of {name} differ in their dimensions. Select some.")
         for array in (data[key] for key in series if data[key].dtype.kind in "iu"):
             if array.chunks is None:  # beside floats, they are about to be rounded
-                require_no_loss(array.transpose(time, ...).data.reshape(-1), np.dtype(float), name)
+                require_no_loss(array.transpose(..., time).data[..., None], np.dtype(float), name)
         data, batch = data[series].to_dataarray("variable"), False
     if data.ndim == 1:
         return LabelledPanel(data.data, times, None if data.name is None else [data.name])
@@ -78,12 +83,20 @@ def stored_coordinates(array: Any, group: Any) -> Mapping[Any, Any]:
     import xarray
 
     dims, found = dimension_names(array), {}
+    sizes: dict[Any, Any] = {(dim,): (size,) for dim, size in zip(dims, array.shape, strict=True)}
     for key in (*dims, *str(array.attrs.get("coordinates", "")).split()):
-        if key in group and len(own := dimension_names(group[key])) == 1 and own[0] in dims:
-            attrs = {k: x for k, x in group[key].attrs.items() if k in ("units", "calendar")}
-            attrs = {k: x.decode() if isinstance(x, bytes) else x for k, x in attrs.items()}
-            found[key] = own, group[key][:], attrs
-    return xarray.decode_cf(xarray.Dataset(coords=found), decode_timedelta=True).coords
+        if key in group and (own := dimension_names(line := group[key])) in sizes:
+            attrs = {
+                k: x.decode() if isinstance(x, bytes) else x
+                for k, x in line.attrs.items()
+                if k in _CF
+            }
+            # netCDF stores zeros for a dimension that has no coordinate.
+            if line.shape == sizes[own] and "not a netCDF variable" not in attrs.get("NAME", ""):
+                found[key] = own, line[:], attrs
+    with suppress(ValueError):  # units such as "months since 1960" leave the numbers as they are
+        return xarray.decode_cf(xarray.Dataset(coords=found), decode_timedelta=True).coords
+    return xarray.Dataset(coords=found).coords
 
 
 def _values(coordinate: Any) -> np.ndarray:

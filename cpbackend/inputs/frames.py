@@ -16,6 +16,7 @@ from cpbackend.backend.host import require_no_loss, rounded
 from cpbackend.inputs.cubes import from_xarray
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.time_axis import (
+    LEADING,
     Column,
     checked_times,
     codes_of,
@@ -160,18 +161,17 @@ def _time_and_keys(table: Columns, name: str) -> tuple[list[int], list[int]]:
     """The columns of the time, and the levels of the index that tell apart the rows of one time."""
     _, names, column, other, first, _ = table
     levels, own, text = range(first), range(first, len(names)), [j for j in other if j >= first]
+    is_calendar = first > 1 and all(map(mentions_time, names[:first]))  # such as year and month
     time = [j for j in levels if is_temporal(column(j))][:1]
     if not time and first == 1:
         time = [0] * (time_role(names[0]) in ("year", "date", "time"))
-    elif not time and not all(map(mentions_time, names[:first])):  # year and month label the rows
-        named = [j for j in levels if mentions_time(names[j]) or looks_dated(column(j))]
-        time = (
-            _time_among(table, levels)
-            or sorted(named, key=lambda j: not mentions_time(names[j]))[:1]
-        )
+    elif not time and first > 1 and not is_calendar:
+        named = [j for j in levels if mentions_time(names[j])]
+        named += [j for j in levels if looks_dated(column(j))]
+        time = _time_among(table, levels) or named[:1]
     if not time and len(own) > 1:
         time = _time_among(table, own) or [j for j in text if is_temporal(column(j))][:1]
-    if not time and not (first > 1 and all(map(mentions_time, names[:first]))):
+    if not time and not is_calendar:
         time = list(crossed_time(names, column, other, first))
         if len(time) > 1:
             raise ValueError(
@@ -184,7 +184,7 @@ def _time_and_keys(table: Columns, name: str) -> tuple[list[int], list[int]]:
         raise ValueError(
             f"{name} has dates as its column names, but rows must be time. Transpose it."
         )
-    is_stacked = time and time[0] < first > 1 and first_repeat(codes_of(column(time[0])))
+    is_stacked = first > 1 and time and time[0] < first and first_repeat(codes_of(column(time[0])))
     return time, series_levels(names[:first], column, time, name) if is_stacked else []
 
 
@@ -199,6 +199,8 @@ def _time_among(table: Columns, some: range) -> list[int]:
 def _pivoting(table: Columns, time: Sequence[int], name: str) -> str:
     """The call that reads a long frame."""
     titles = [str(table.names[j]) or f"column {j + 1}" for j in time]
+    if "hour" in map(time_role, table.names[:LEADING]):  # which the reader joins to a date
+        return f"cpbackend.read_panel({name})"
     return f"cpbackend.read_panel({name}, time={titles[0] if len(titles) == 1 else titles!r})"
 
 

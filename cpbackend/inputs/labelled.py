@@ -99,7 +99,7 @@ class Coordinate(NamedTuple):
     attrs: tuple[tuple[str, Any], ...]
 
 
-class Cells(Labels, Sequence):  # type: ignore[misc]
+class Cells(Labels, Sequence):
     """The names of a cube's cells, made when asked for: a label, or a tuple of them."""
 
     def __init__(self, dims: tuple[Any, ...], shape: tuple[int, ...], coords: Any) -> None:

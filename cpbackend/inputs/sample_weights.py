@@ -35,15 +35,14 @@ def read_weights(sample_weight: Any, panel: Panel) -> Array | None:
 
 def _require_same_rows(series: Any, panel: Panel) -> None:
     """Weights go by position, so the labels of a pandas or xarray series must not say otherwise."""
-    index = series.get_index(series.dims[0]) if hasattr(series, "dims") else None
-    index = getattr(series, "index", index)
-    if not hasattr(index, "to_numpy"):
+    index: Any = series.get_index(series.dims[0]) if hasattr(series, "dims") else None
+    if not hasattr(index := getattr(series, "index", index), "is_monotonic_increasing"):
         return
     own, rows = index.to_numpy(), np.arange(panel.n)
     if np.array_equal(own, rows):
         return
     # Labels of another kind, as when the time is a column, can only be held to their order.
-    times = None if panel.times is None else panel.times.array
+    times: Any = None if panel.times is None else panel.times.array
     is_alike = times is not None and times.dtype.kind == own.dtype.kind
     if not (np.array_equal(own, times) if is_alike else index.is_monotonic_increasing):
         raise ValueError(

@@ -183,13 +183,18 @@ def series_levels(
     keys = [j for j in range(len(names)) if j not in time and not mentions_time(names[j])]
     for j in keys:
         is_vague = len(str(names[j])) <= 3 and not _SERIES.fullmatch(str(names[j]))
-        could_divide = j > time[0] and are_years(column(time[0])) and is_whole(column(j))
-        if is_vague and could_divide and column(j).max() in (4, 12, 52, 53):
-            raise ValueError(
-                f"Level {j} of the index of {name} could divide the year or number the series. "
-                f"Name it, as in {name}.rename_axis(['year', 'month']) or "
-                f"{name}.rename_axis(['year', 'id'])."
-            )
+        if is_vague and j > time[0] and are_years(column(time[0])):
+            parts = {4: "quarter", 12: "month", 52: "week", 53: "week"}
+            if part := parts.get(part_numbers(column(j)).max()):
+                named = (
+                    [{time[0]: "year", j: word}.get(k, x) for k, x in enumerate(names)]
+                    for word in (part, "id")
+                )
+                calls = " or ".join(f"{name}.rename_axis({levels})" for levels in named)
+                raise ValueError(
+                    f"Level {j} of the index of {name} could divide the year or number the series. "
+                    f"Name it, as in {calls}."
+                )
     return keys
 
 

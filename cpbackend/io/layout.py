@@ -143,10 +143,8 @@ def _without_totals(table: Table, time: int, report: Report) -> Table:
     timeless = {cell for cell in set(cells) if not is_date(cell) and not is_number(cell)}
     for row in (row for row, cell in enumerate(cells) if cell in timeless):
         unwanted[row] = any(TOTAL.fullmatch(str(own[row]).strip()) for own in table.other.values())
-    if count := int(unwanted.sum()):
-        report(
-            f"Left out {counted(count, 'row')} of totals, from {table.place(unwanted.argmax())}."
-        )
+    if rows := np.flatnonzero(unwanted).tolist():
+        report(f"Left out {counted(len(rows), 'row')} of totals, from {table.place(rows[0])}.")
     return table.without(unwanted)
 
 

@@ -236,11 +236,7 @@ def _above(axes: Axes, rise: float) -> Transform:
 def _as_scale(labels: np.ndarray) -> np.ndarray | None:
     """The labels as increasing numbers or dates, if they are."""
     if labels.dtype == object:
-        if all(getattr(t, "tzinfo", None) for t in labels) and (labels[1:] > labels[:-1]).all():
-            # On the wall clock, which all but stands still while an hour repeats.
-            clock = np.array([t.replace(tzinfo=None) for t in labels], "M8[us]")
-            labels = np.maximum.accumulate(clock) + np.arange(len(clock))
-        elif all(isinstance(t, date) and getattr(t, "tzinfo", None) is None for t in labels):
+        if all(isinstance(t, date) and getattr(t, "tzinfo", None) is None for t in labels):
             labels = labels.astype("M8[us]")
         elif all(isinstance(t, int | float | np.number | np.datetime64) for t in labels):
             labels = np.array(labels.tolist())
