@@ -144,9 +144,9 @@ def test_long_frames_with_two_keys_many_columns_or_no_names(Y):
     np.testing.assert_array_equal(hints(long_frame(Y).rename_axis([None, None]))[0].values, Y)
 
 
-def test_whole_degrees_named_t_are_a_series(Y, rng):
+def test_whole_degrees_named_t_and_a_dummy_named_step_are_series(Y, rng):
     frame = pd.DataFrame({"p": Y[:, 0], "t": rng.integers(-1, 2, N).cumsum(), "rh": Y[:, 1]})
-    assert read(frame).shape == (N, 3)
+    assert read(frame.assign(step=np.arange(N) // CHANGE)).shape == (N, 4)
 
 
 def test_read_panel_takes_a_frame_and_the_options_of_a_file(Y):

@@ -131,7 +131,7 @@ def crossed_time(
     # Several columns may name the series. A count of steps then stays, goes on or starts again.
     for j in (j for j in hinted if j not in other and str(names[j]).lower() in _HINTS):
         steps = np.diff(column(j))
-        if 2 <= counts[j] <= rows / 2 and np.isin(steps, (0, 1, 1 - counts[j])).all():
+        if MIN_ROWS <= counts[j] <= rows / 2 and np.isin(steps, (0, 1, 1 - counts[j])).all():
             return (j,)
     return ()
 

@@ -178,10 +178,8 @@ def _read_source(path: Any, options: Options, report: Report) -> Grid:
 
 
 def _frame_table(frame: Columns, options: Options) -> Table:
-    names, style = (
-        [tidy(str(x)) for x in frame.names],
-        NumberStyle(options.decimal or ".", options.na),
-    )
+    names = [tidy(str(name)) for name in frame.names]
+    style = NumberStyle(options.decimal or ".", options.na)
     numbers = np.full((len(frame.column(0)), len(names)), np.nan, order="F")
     table = Table(names, numbers, {}, style, lambda row: f"row {row}")
     for j, column in enumerate(map(frame.column, range(len(names)))):

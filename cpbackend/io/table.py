@@ -159,13 +159,9 @@ def survey(
         header, first = (rows[0], max(first, 1)) if options.header else (None, 0)
     if titles := first - (header is not None):
         report(f"Skipped {counted(titles, 'row')} of titles or units above the data.")
-        if (
-            first
-            and rows[first - 1] != header
-            and "number" in map(kind_of, sample(rows[first - 1]))
-        ):
-            line, opening = lines[kept[first - 1]], rows[first - 1][0][:40]
-            report(f"Took line {line}, {opening!r}, for a description of the series and not data.")
+        if first and (last := rows[first - 1]) != header and "number" in map(kind_of, sample(last)):
+            line = lines[kept[first - 1]]
+            report(f"Took line {line}, {last[0][:40]!r}, for a description of the series.")
     if stop < len(rows):
         opening = next(cell.strip() for cell in rows[stop] if cell.strip())[:40]
         report(f"Skipped {counted(len(rows) - stop, 'row')} below the data, from {opening!r}.")

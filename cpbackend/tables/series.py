@@ -147,13 +147,13 @@ def name_texts(names: Sequence[Any]) -> list[str]:
 
 def tally(result: Findings) -> str:
     """How many changes there are, and in how many series."""
-    counts, skipped = to_numpy(result.n_changes), result.valid.shape[0] - tested_count(result)
+    counts, skipped = to_numpy(result.n_changes), result.valid.shape[0] - count_tested(result)
     total, of = int(counts.sum()), f"{len(counts):,} series"
     words = f"{total:,} change{'s' * (total > 1)} in {np.count_nonzero(counts):,} of {of}"
     return (words if total else f"No change in {of}") + f", {skipped:,} not tested" * bool(skipped)
 
 
-def tested_count(result: Findings) -> int:
+def count_tested(result: Findings) -> int:
     flags = result.flags
     return result.valid.shape[0] - sum(int(to_numpy(flags[name]).sum()) for name in SKIPS)
 
@@ -162,7 +162,7 @@ def level_text(result: Findings, alpha: float, fdr: float | None) -> str:
     """What the level of the tests means for the table."""
     if fdr is not None:
         return f"False discovery rate across series: {fdr:g}. Changes need p <= {alpha:.2g}."
-    chance = alpha * tested_count(result)
+    chance = alpha * count_tested(result)
     advice = (
         f" By chance alone, about {chance:,.0f} series could show a change; pass fdr=0.05 to limit "
         "their share."

@@ -28,7 +28,7 @@ from cpbackend.methods.detect.detect import evidence_needed, posed, solved
 from cpbackend.methods.detect.passes import Options
 from cpbackend.result import Segmentation
 from cpbackend.segmentations import Segmentations
-from cpbackend.tables.series import tested_count
+from cpbackend.tables.series import count_tested
 
 
 @supports("stream", "dask")
@@ -112,9 +112,8 @@ def detect_each(
 
 def _searched(panel: Panel, options: Options, columns: Array = None) -> Segmentation:
     """The result for every series, or for some ``columns``."""
-    parts, order = map_series(
-        partial(_first_round, options=options, lean=is_lean(panel)), panel, columns
-    )
+    search = partial(_first_round, options=options, lean=is_lean(panel))
+    parts, order = map_series(search, panel, columns)
     return parts[0] if len(parts) == 1 else _taken(_joined(*parts), order)
 
 
@@ -140,12 +139,10 @@ def _first_round(panel: Panel, *, options: Options, lean: bool) -> Segmentation:
         found = _taken(found, xp.where(tested, tested.cumsum() - 1, len(series)))
     changes = replaced(found._changes, statistics=_strengths(found))
     if lean:
-        found = replaced(
-            found, statistic=None, _background=replaced(found._background, outliers=None)
-        )
-    return replaced(
-        found, _changes=changes, _flags={**skipped, **found._flags, EMPTY: skipped[EMPTY]}
-    )
+        background = replaced(found._background, outliers=None)
+        found = replaced(found, statistic=None, _background=background)
+    flags = {**skipped, **found._flags, EMPTY: skipped[EMPTY]}
+    return replaced(found, _changes=changes, _flags=flags)
 
 
 def _at_rate(
@@ -157,7 +154,7 @@ def _at_rate(
     series with a change that fails is searched again, and not merely pruned: its other changes,
     their sizes and its background all rested on that one. This may lower the level once more.
     """
-    xp, level, tested = namespace(found.valid), fdr, tested_count(found)
+    xp, level, tested = namespace(found.valid), fdr, count_tested(found)
     while True:
         pvalues, used = found._changes.pvalues, found._changes.points > 0
         least = xp.sort(xp.min(xp.where(used, pvalues, 1.0), axis=1))[:tested]
