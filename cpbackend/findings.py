@@ -226,8 +226,9 @@ class Findings:
         width = max(map(len, cycles))
         table = np.array([[p for p, _ in own] + [np.nan] * (width - len(own)) for own in cycles])
         table = np.broadcast_to(table, (prod(batch), width)).reshape(*batch, width).copy()
-        with engine(self.statistic).scope(self.statistic):
-            return like(table, self.statistic)
+        beside = self._changes.pvalues
+        with engine(beside).scope(beside):
+            return like(table, beside)
 
     @property
     def outliers(self) -> Array:

@@ -135,8 +135,8 @@ def test_other_files_and_later_versions_are_refused(path):
         write()
         with pytest.raises(ValueError, match=r"not written by cpbackend\.save"):
             cpb.load(path)
-    np.savez(path, cpbackend=np.frombuffer(json.dumps({"format": 4}).encode(), np.uint8))
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    np.savez(path, cpbackend=np.frombuffer(json.dumps({"format": 5}).encode(), np.uint8))
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         cpb.load(path)
 
 

@@ -19,17 +19,17 @@ import numpy as np
 from cpbackend.backend import Array, asarray, from_host, is_array, is_traced, to_numpy
 from cpbackend.backend.types import Device
 from cpbackend.findings import Background, Changes, Flag
-from cpbackend.inputs.labelled import Labels
+from cpbackend.inputs.labelled import Cells, Labels
 from cpbackend.io.atomic import replacing
 from cpbackend.io.label_codec import decoded, encoded
 from cpbackend.result import Segmentation
 from cpbackend.segmentations import Segmentations
 from cpbackend.stats.summary import Levels, Summary
 
-#: The latest version of these files. Version 0 had only pickles, 2 added `Segmentations`, and 3
-#: durations and turns. A file gets the lowest version that holds it, so that earlier releases open
-#: what they can.
-FORMAT_VERSION = 3
+#: The latest version of these files. Version 0 had only pickles, 2 added `Segmentations`, 3
+#: durations and turns, and 4 a cube's coordinates. A file gets the lowest version that holds it, so
+#: that earlier releases open what they can.
+FORMAT_VERSION = 4
 
 _INDEX = "cpbackend"
 _RECORDS: dict[str, type] = {
@@ -135,6 +135,8 @@ def _version(item: object) -> int:
         return 1
     if not isinstance(item, Segmentation):
         raise TypeError(f"save takes results and summaries, not a {type(item).__name__}.")
+    if isinstance(item._names, Cells):
+        return 4
     if item._changes.durations is not None or item.turns is not None:
         return 3
     return 2 if isinstance(item, Segmentations) else 1
@@ -165,6 +167,8 @@ def _node(value: Any, members: dict[int, tuple[str, np.ndarray]]) -> Any:
 
     if is_array(value):
         return {"array": member(value)}
+    if isinstance(value, Cells):
+        return {"cells": _node((value.dims, value.shape, value.coords), members)}
     if isinstance(value, Labels):
         if value.array.dtype.kind in "OT":
             return {"objects": list(map(encoded, value.array))}
@@ -189,6 +193,7 @@ class _Reader:
             "array": self._array,
             "objects": lambda labels: Labels(list(map(decoded, labels))),
             "labels": lambda name: Labels(members[name]),
+            "cells": lambda parts: Cells(*self.value(parts)),
             "tuple": lambda items: tuple(map(self.value, items)),
             "flags": lambda flags: {Flag(name, note): self.value(x) for name, note, x in flags},
         }

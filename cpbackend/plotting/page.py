@@ -20,8 +20,10 @@ from cpbackend.plotting.style import (
     RED,
     SMALL,
     caption,
+    captions,
+    confine,
     lettering,
-    long_caption,
+    long_captions,
     name_axes,
     plain,
 )
@@ -134,15 +136,19 @@ def _charts(result: Findings, panel: Panel, view: Overview, strips: list[Strip])
     d, is_regression = len(view.order), result.coefficients is not None
     names = panel.names or (None if is_regression else result._names)
 
-    def name(j: int, written: Callable[[object], str] = caption) -> str:
-        if names is not None:
-            return written(names[j])
-        return f"panel {j}" if d > 1 else "response" if is_regression else "series"
+    def named(count: int, written: Callable[[list[Any]], list[str]]) -> dict[int, str]:
+        shown, alone = view.order[:count].tolist(), "response" if is_regression else "series"
+        if names is None:
+            return {j: f"panel {j}" if d > 1 else alone for j in shown}
+        return dict(zip(shown, written([names[j] for j in shown]), strict=True))
 
-    one = partial(draw_strip, shading=view.shading)
+    one, name = (
+        partial(draw_strip, shading=view.shading),
+        named(charts.MAX_NAMED, captions).__getitem__,
+    )
     leaders = [
-        _Chart(f"panel {j}", name(j, long_caption), _STRIP, partial(one, strip=strip))
-        for j, strip in zip(view.order, strips, strict=False)
+        _Chart(f"panel {j}", text, _STRIP, partial(one, strip=strip))
+        for (j, text), strip in zip(named(len(strips), long_captions).items(), strips, strict=True)
     ]
     if d == 1 and leaders:
         main = leaders.pop()._replace(inches=2.4)
@@ -196,14 +202,15 @@ def _frame(
     figure.set_facecolor("white")
 
     def write(inches: float, text: str, gid: str, **style: Any) -> None:
-        figure.text(left, 1 - inches / height, text, gid=gid, va="top", **style)
+        placed = figure.text(left, 1 - inches / height, text, gid=gid, va="top", **style)
+        confine(placed, width - 0.3)
 
     write(0.14, printable(str(title)), "title", weight="bold", **lettering(size=13))
     for k, caveat in enumerate(caveats, 1):
         write(0.14 + k * _HEADING, caveat, "caveat", weight="bold", **lettering(RED, 13))
     write(0.41 + len(caveats) * _HEADING, "\n".join(bylines), "byline", **lettering(MUTED, 9))
-    key = "\n".join(footer)
-    figure.text(left, 0.1 / height, key, gid="key", va="bottom", **lettering(MUTED, SMALL - 1))
+    key, style = "\n".join(footer), lettering(MUTED, SMALL - 1)
+    confine(figure.text(left, 0.1 / height, key, gid="key", va="bottom", **style), width - 0.3)
     rect = (left / 2, bottom, 1 - left, 1 - bottom - _header_inches(caveats, bylines) / height)
     figure.set_layout_engine("constrained", rect=rect, h_pad=0.05, hspace=0)
 

@@ -8,7 +8,7 @@ import numpy as np
 from cpbackend.backend import is_traced, to_numpy
 from cpbackend.findings import Findings
 from cpbackend.tables.columns import change_columns, turn_rows
-from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened
+from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened_apart
 
 REPR_ROWS = 12
 _NAMED = 6
@@ -74,7 +74,8 @@ def background_lines(result: Findings) -> list[str]:
     """The background, its turns and the one-off shocks."""
     if (words := background_text(result)) is None:
         return []
-    rows = [row for row in to_numpy(result.outliers).tolist() if row < result.n - 1]  # see last_row
+    rows = [] if result.outliers is None else to_numpy(result.outliers).tolist()
+    rows = [row for row in rows if row < result.n - 1]  # see last_row
     named = label_texts([result._time(row) for row in rows[:_NAMED]], result.times)
     more = f" and {len(rows) - len(named):,} more" if len(rows) > len(named) else ""
     shocks = f"One-off shocks, which are not changes: {printable(', '.join(named))}{more}."
@@ -110,10 +111,9 @@ def readable(columns: dict[str, list[Any]], result: Findings) -> dict[str, list[
     if "scale" in columns:
         cells["scale"] = list(map(str, columns["scale"]))
     if "top_panels" in columns:
-        cells["moved most"] = [
-            "; ".join(shortened(printable(panel_text(panel))) for panel in panels)
-            for panels in columns["top_panels"]
-        ]
+        named = [[printable(panel_text(x)) for x in panels] for panels in columns["top_panels"]]
+        short = iter(shortened_apart([name for names in named for name in names]))
+        cells["moved most"] = ["; ".join(next(short) for _ in names) for names in named]
     elif "kind" in columns:
         sizes = zip(*(columns[k] for k in ("kind", "before", "after", "slope_change")), strict=True)
         cells["size"] = [_size_text(*size) for size in sizes]
