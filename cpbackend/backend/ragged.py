@@ -92,22 +92,23 @@ def while_any(
             return loop[0] - 1, chosen(going(loop[1]), step(loop[1], *args), loop[1])
 
         return while_loop(lambda x: (x[0] > 0) & xp.any(going(x[1])), masked, (most, state))[1]
-    rows, ended = np.arange(len(mask)), []
-    for _ in range(most):
+    first, rows, ended = state, np.arange(len(mask)), []
+    for done in range(most):
         if not mask.any():
             break
         if not mask.all():
-            ended.append(tree_map(itemgetter(~mask), (rows, state)))
+            ended += [tree_map(itemgetter(~mask), (rows, state))] if done else []
             rows, state, args = tree_map(itemgetter(mask), (rows, state, args))
         mask = going(state := step(state, *args))
 
-    def joined(*parts: np.ndarray) -> np.ndarray:
-        whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]), np.result_type(*parts))
+    def joined(old: np.ndarray, *parts: np.ndarray) -> np.ndarray:
+        whole = old.copy()
         for own, part in zip((rows, *(x[0] for x in ended)), parts, strict=True):
             whole[own] = part
         return whole
 
-    return tree_map(joined, state, *(x[1] for x in ended)) if ended else state
+    is_whole = len(rows) == len(going(first))
+    return state if is_whole else tree_map(joined, first, state, *(x[1] for x in ended))
 
 
 def chosen(mask: Array, new: S, old: S) -> S:

@@ -62,7 +62,12 @@ class Channels(NamedTuple):
 
 
 def channels_of(
-    columns: Array, seen: Array, dimension: Array, tests: Array | float, setting: Setting
+    columns: Array,
+    seen: Array,
+    dimension: Array,
+    tests: Array | float,
+    setting: Setting,
+    entry: Array | float = 0.0,
 ) -> Channels:
     """Each gets one part in ``tests`` of alpha."""
     xp, (size, n, m), gaps = namespace(columns), columns.shape, packing(seen[..., None])
@@ -100,9 +105,9 @@ def channels_of(
         is_still=typical[:, 0] == 0,
         least_scale=least,
         penalty=penalty,
-        price=penalty - every,
+        price=penalty - every - entry,
         relief=first - every,
-        entry=0 * count,
+        entry=entry + 0 * count,
         grid=background_at(grid(count), count[:, None]),
         # Many series can see a walk so faint that it would only stand in for a weak step.
         doubt=xp.log(D) * like([0, 0, 1, 1, 0], D),

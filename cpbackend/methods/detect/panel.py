@@ -44,7 +44,7 @@ def bulk_of(reduced: Digest, setting: Setting) -> Bulk:
     verdict, best = verdict_of(fit, channels), background_at(fit.best, channels.count)
     # A series is one of many: it is not soon believed to have a richer background than the bulk.
     richest = xp.where(xp.abs(best.ar + best.ma) > 0.1, 1, 0)
-    is_plain = (verdict.background < 2) & (factors is None or ~factors.drifts)
+    is_plain = (verdict.background < 2) & ~channels.is_still & (factors is None or ~factors.drifts)
     doubt = xp.where(is_plain, xp.log(channels.dimension), 0.0)[:, None]
     has_trend = (fit.trial.kinds[:, 0] == Kind.BEND) & (fit.worth[:, 0] > 3 * channels.penalty)
     trend = xp.where(is_plain & has_trend, -3.0, doubt[:, 0])
@@ -127,12 +127,8 @@ def _singles(bulk: Bulk, factors: Factors, reduced: Digest, setting: Setting) ->
         return xp.repeat(x, values.shape[-1], axis=0)
 
     channels = _of_series(values, tests, setting)
-    # Half of the choice of a series is paid but once, so that it gets much the changes that it
-    # would alone. Each must still pay it all to be reported.
-    entry = xp.reshape(xp.log(tests), (-1,)) / 2
     # In a panel that is not flat, a series that looks so is no likelier to have a step.
-    relief = channels.relief * each(bulk.is_flat)
-    channels = channels._replace(price=channels.price - entry, relief=relief, entry=entry)
+    channels = channels._replace(relief=channels.relief * each(bulk.is_flat))
     channels = following(channels, each(bulk.verdict.shapes))
     least = xp.where(channels.is_still, each(bulk.least_scale) + 10 * FLOOR, 0.0)
     has_trend = each(bulk.doubt[:, 4:] < 0) & (arange(0, values.shape[1], values) == 0)
@@ -150,4 +146,6 @@ def _of_series(values: Array, tests: Array, setting: Setting) -> Channels:
     xp = namespace(values)
     series, tests = xp.reshape(values.mT, (-1, values.shape[1])), xp.reshape(tests, (-1,))
     columns = xp.where(xp.isnan(series), 0.0, series)[..., None]
-    return channels_of(columns, ~xp.isnan(series), 0 * tests + 1, tests, setting)
+    # Half of the choice of a series is paid but once, so that it gets much the changes that it
+    # would alone. Each must still pay it all to be reported.
+    return channels_of(columns, ~xp.isnan(series), 0 * tests + 1, tests, setting, xp.log(tests) / 2)

@@ -1,8 +1,8 @@
 """The one search: add, move and drop changes while the criterion rises, in all channels at once.
 
 A staircase looks like a walk until most of its steps are in, so one step alone may not pay. The
-search therefore climbs a few rounds from two starts. The higher gives the local variance, and
-climbs on under that. Last, it tries doing without its weak changes.
+search therefore climbs a few rounds from each of three starts. The highest gives the local
+variance, and climbs on under that.
 """
 
 from functools import partial
@@ -41,8 +41,8 @@ def search(channels: Channels, rules: Rules) -> Fit:
     """The best fit that is found for each channel."""
     xp, is_live = namespace(channels.spacing), channels.seen[:, 0]
     # Each gives a trial, and which channels climb from it. `_plainer` is only a start for the next.
-    starts = _seeds, _plainer, _onward, _with_variance, _pruned
-    rounds = like([3, 4, 3, _ROUNDS, _ROUNDS], channels.rows)
+    starts = _seeds, _plainer, _onward, _pruned, _with_variance
+    rounds = like([3, 4, 3, 3, _ROUNDS], channels.rows)
 
     def stage(index: int, state: tuple[_Climb, Fit]) -> tuple[_Climb, Fit]:
         fit, (trial, goes) = state[0].best, switch(index, starts, *state, channels)
@@ -51,7 +51,7 @@ def search(channels: Channels, rules: Rules) -> Fit:
         rival = xp.where(is_comparable, fit.criterion, -xp.inf)
         patience = astype(goes & is_live, trial.kinds.dtype) * _PATIENCE
         climb = _Climb(fit._replace(criterion=fit.criterion - xp.inf), trial, patience)
-        given = _barred(channels, fit, is_plain), rival, fit.trial.kinds, family(fit.best)
+        given = _barred(channels, fit, is_plain), rival, fit.trial.kinds
         climb = while_any(_is_going, partial(_round, rules), rounds[index], climb, *given)
         return chosen((climb.best.criterion > rival) & ~is_plain, climb, state[0]), climb.best
 
@@ -85,7 +85,8 @@ def _plainer(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     floor = (least - channels.price)[:, None] + 0 * added.gains
     trial = _with_added(fit.trial, added, added.gains > 1 - channels.price[:, None], floor)
     steps = pad(xp.minimum(trial.kinds[:, 1:], int(Kind.STEP)), 1)
-    trial = trial._replace(kinds=xp.where(own[:, None] == 3, trial.kinds, steps))
+    point = fit.best * (arange(0, 4, own) < own[:, None])  # the same noise, without what is barred
+    trial = trial._replace(kinds=xp.where(own[:, None] == 3, trial.kinds, steps), point=point)
     return trial, (own > 0) | (fit.trial.kinds[:, 0] == Kind.BEND)
 
 
@@ -107,14 +108,6 @@ def _onward(ahead: _Climb, last: Fit, channels: Channels) -> tuple[Trial, Array]
     return last.trial, is_near & xp.any(kinds != ahead.best.trial.kinds, axis=1)
 
 
-def _with_variance(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
-    xp, fit = namespace(channels.count), ahead.best
-    jumps = fit.ratios / xp.maximum(fit.information, 1.0)  # or many would pass for a calm
-    variance = local_variance(xp.maximum(fit.squares, jumps), channels.seen, channels.dimension)
-    variance = xp.where(channels.is_still[:, None], 1.0, variance)
-    return ahead.trial._replace(variance=variance), xp.any(variance != 1, axis=1) | _is_going(ahead)
-
-
 def _pruned(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     """Without the weak changes whose neighbours might move to do their work."""
     xp, fit, n = namespace(channels.count), ahead.best, channels.seen.shape[1]
@@ -128,12 +121,16 @@ def _pruned(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     return fit.trial._replace(kinds=kinds, sizes=sizes), xp.any(is_weak, axis=1)
 
 
-def _round(
-    rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds: Array, own: Array
-) -> _Climb:
-    """A climb ends when it settles, or when it is behind its ``rival`` and cannot catch it, is
-    back at its ``kinds``, or needs a richer background than its ``own``.
-    """
+def _with_variance(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
+    xp, fit = namespace(channels.count), ahead.best
+    jumps = fit.ratios / xp.maximum(fit.information, 1.0)  # or many would pass for a calm
+    variance = local_variance(xp.maximum(fit.squares, jumps), channels.seen, channels.dimension)
+    variance = xp.where(channels.is_still[:, None], 1.0, variance)
+    return ahead.trial._replace(variance=variance), xp.any(variance != 1, axis=1) | _is_going(ahead)
+
+
+def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds: Array) -> _Climb:
+    """A climb ends when it settles, is back at its ``rival``'s ``kinds``, or cannot catch it."""
     fit = evaluated(climb.trial, channels, rules)
     xp, (trial, promise) = namespace(rival), _improved(fit, channels.dimension)
     gain, count = fit.criterion - climb.best.criterion, xp.count_nonzero(fit.trial.kinds, axis=1)
@@ -141,10 +138,10 @@ def _round(
     enough = 0.5 + channels.freedom / 1000 + xp.log(channels.dimension) / 4
     patience = xp.where(gain > 0.1 + enough / 100 + count / 30, _PATIENCE, climb.patience - 1)
     is_new = xp.any(trial.kinds != fit.trial.kinds, axis=1)
-    is_idle = (is_new & xp.all(trial.kinds == kinds, axis=1)) | (family(fit.best) > own)
+    is_back = is_new & xp.all(trial.kinds == kinds, axis=1)
     added = xp.sum(xp.where(trial.kinds > 0, xp.maximum(fit.added.gains, 0.0), 0.0), axis=1)
     hope = promise + 1.2 * added + 2 * channels.penalty + 8 * count  # any change may be spurious
-    goes = (is_new | (promise > enough)) & (fit.criterion + xp.where(is_idle, 0.0, hope) > rival)
+    goes = (is_new | (promise > enough)) & (fit.criterion + xp.where(is_back, 0.0, hope) > rival)
     return _Climb(chosen(gain > 0, fit, climb.best), trial, xp.where(goes, patience, 0))
 
 
@@ -180,6 +177,8 @@ def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
     )
     rival = picked(xp.where(used, xp.maximum(rise + promise * (off > 1), -worth), 0.0), cell)
     trial = _with_added(trial, fit.added, fit.added.gains > 0, rival)
+    # A κ that is too large only favours richer backgrounds, so under white noise it may stay.
+    promise = xp.where((off > 1) | (family(fit.best) > 0)[:, None], promise, 0.0)
     return trial, xp.sum(promise, axis=1) + fit.promise
 
 
