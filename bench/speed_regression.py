@@ -1,4 +1,4 @@
-"""`regression_breaks` against its peers at n = 5000, q = 3, and its growth to a million rows."""
+"""`regression_breaks` against its peers and up to a million rows, and `panel_breaks` when wide."""
 
 import importlib.util
 import math
@@ -111,9 +111,52 @@ def on_jax(seed: int) -> Iterator[list[Any]]:
         yield [call + 1, time.perf_counter() - start, len(found)]
 
 
+def exact_against_tsecon(seed: int) -> Iterator[list[Any]]:
+    import tsecon
+
+    truth = [5000 * k // 6 for k in range(1, 6)]
+    X, y, _ = cpb.simulate.regression(5000, truth, coefficients=(1, 1), step=(0.5, -0.7), rng=seed)
+    runners = {
+        "tsecon": partial(tsecon.bai_perron, y, X, max_breaks=5, trim=0.15),
+        "n_changes=5": partial(ours, X, y, method="exact", n_changes=5),
+        "count chosen": partial(ours, X, y, method="exact"),
+    }
+    seconds, theirs = race(runners, rounds=3), np.add(runners["tsecon"]()["break_dates"], 1)
+    for name in list(runners)[1:]:
+        ratio, same = seconds["tsecon"] / seconds[name], runners[name]() == theirs.tolist()
+        yield [name, 1000 * seconds[name], ratio, same, verdict(same and ratio >= 30)]
+
+
+def wide_panel(seed: int, n: int = 200, d: int = 50_000) -> Iterator[list[Any]]:
+    rng = np.random.default_rng(seed)
+    X, Y = rng.normal(size=(n, 3)), rng.normal(size=(n, d))
+    Y += X.sum(axis=1, keepdims=True) * np.where(np.arange(n) < 120, 1, 1.2)[:, None]
+    settings = {
+        "default": {},
+        "n_changes=1": {"n_changes": 1},
+        'slopes="common"': {"slopes": "common"},
+    }
+    runners = {name: partial(cpb.panel_breaks, X, Y, **how) for name, how in settings.items()}
+    seconds = race({"Gram": lambda: Y @ Y.T, **runners}, rounds=5)
+    for name, run in runners.items():
+        ratio = seconds[name] / seconds["Gram"]
+        yield [name, 1000 * seconds[name], ratio, run().changepoints, verdict(ratio <= 4)]
+
+
 def main() -> None:
     arguments = options(__doc__, reps=10).parse_args()
     warnings.filterwarnings("ignore", message=".*faster on contiguous arrays")
+    if importlib.util.find_spec("tsecon"):
+        print_table(
+            'method="exact", n = 5000, q = 2, five changes. Target: 30 times as fast as tsecon',
+            ["", "ms", "Times as fast", "Same dates", "Verdict"],
+            exact_against_tsecon(arguments.seed),
+        )
+    print_table(
+        "panel_breaks, 200 x 50,000, three shared predictors. Target: at most 4 times Y @ Y.T",
+        ["", "ms", "Times Y @ Y.T", "Changes", "Verdict"],
+        wide_panel(arguments.seed),
+    )
     print_table(
         "Nine changes (CPL2), n = 5000, q = 3. Target: each peer takes longer than the default",
         ["", "ms", "Times ours", "Right number", "Mean error in rows", "Verdict"],

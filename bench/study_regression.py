@@ -1,6 +1,6 @@
 """Shi, Wu and Jin's Tables 1 to 3 and section 5 beside the paper, and the level of the tests."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -24,6 +24,7 @@ ALGORITHMS: dict[str, dict[str, Any]] = {
     "CLSMCPDA": {"method": "least_squares", "test": "cusum", "n_blocks": 101},
     "default": {},
 }
+ALGORITHMS = {name: how and {**how, "noise": "white"} for name, how in ALGORITHMS.items()}
 #: Of the paper's 1000 runs, those with the right number of changes, for the first five above.
 PAPER_RIGHT = {
     "No change": (999, 996, 1000, 1000, 1000),
@@ -109,29 +110,14 @@ def wider_predictors(reps: int, seed: int) -> Iterator[list[str]]:
 
 
 def cusum_levels(reps: int, seed: int) -> Iterator[list[Any]]:
-    rng = np.random.default_rng(seed)
+    rng, test = np.random.default_rng(seed), partial(cpb.regression_cusum_test, noise="white")
     for n, q in ((100, 1), (100, 3), (100, 8), (1000, 3)):
         samples = (cpb.simulate.regression(n, coefficients=[1] * q, rng=rng) for _ in range(reps))
         pvalues = [
-            [cpb.regression_cusum_test(X, y, calibration=c).pvalues[0] for c in ("finite", "limit")]
+            [test(X, y, calibration=c).pvalues[0] for c in ("finite", "limit")]
             for X, y, _ in samples
         ]
         yield [n, q, *(100 * np.mean(np.array(pvalues) <= 0.05, axis=0))]
-
-
-def false_alarms(reps: int, seed: int, n: int = 1000) -> Iterator[list[Any]]:
-    rng = np.random.default_rng(seed)
-    normal = partial(rng.normal, size=n)
-    noises: dict[str, Callable[[], np.ndarray]] = {
-        "Normal": normal,
-        "Student's t, 3 degrees of freedom": partial(rng.standard_t, 3, n),
-        "Standard deviation triples halfway": lambda: normal() * np.repeat([1, 3], n // 2),
-        "AR(1), 0.5": lambda: np.convolve(normal(), 0.5 ** np.arange(40))[:n],
-    }
-    for name, noise in noises.items():
-        samples = (cpb.simulate.regression(n, sigma=0, rng=rng) for _ in range(reps))
-        counts = [cpb.regression_breaks(X, y + noise()).n_changes for X, y, _ in samples]
-        yield [name, 100 * np.count_nonzero(counts) / reps]
 
 
 def interest_rate(folder: Path) -> Iterator[list[Any]]:
@@ -185,11 +171,6 @@ def main() -> None:
         f"`regression_cusum_test` with no change: percent of {2 * reps} runs rejected at 5%",
         ["n", "q", "finite", "limit"],
         cusum_levels(2 * reps, seed),
-    )
-    print_table(
-        f"The default with no change, n = 1000, q = 3: percent of {reps // 2} runs with an alarm",
-        ["Noise", "Percent"],
-        false_alarms(max(reps // 2, 1), seed),
     )
     if present(arguments.data, INTEREST):
         print_table(

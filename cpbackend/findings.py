@@ -104,6 +104,12 @@ class Findings:
     _names: Labels | None = static(default=None)
     _background: Background | None = None
     cost: str | None = static(default=None)
+    noise: str | None = static(default=None)
+    intercepts: Array = None
+    sup_f: Array = None
+    sequential_f: Array = None
+    sequential_pvalues: Array = None
+    _predictors: Labels | None = static(default=None)
 
     @property
     def changepoints(self) -> Array:
@@ -150,6 +156,13 @@ class Findings:
     def names(self) -> np.ndarray | None:
         """The input's name for each panel, if it had any."""
         return None if self._names is None else self._names.array
+
+    @property
+    def predictors(self) -> np.ndarray | None:
+        """The input's name for each predictor of a regression, if it had any."""
+        if self.coefficients is not None and self.method != "panel_breaks":
+            return self.names
+        return None if self._predictors is None else self._predictors.array
 
     @property
     def statistics(self) -> Array:

@@ -63,7 +63,7 @@ def test_each_algorithm_gives_the_textbook_fit(xp, method, test):
 def test_large_jax_data_is_worked_on_by_jax(xp, monkeypatch):
     monkeypatch.setattr("cpbackend.methods.regression.data.SMALL", 0)
     X, y = sample([45, 80], n=120)
-    result = cpb.regression_breaks(xp.asarray(X), xp.asarray(y))
+    result = cpb.regression_breaks(xp.asarray(X), xp.asarray(y), noise="white")
     assert_is_the_textbook_fit(xp, result, X, y, [45, 80], tol=1e-3)
 
 
@@ -89,7 +89,7 @@ def test_each_change_is_the_best_split_between_its_neighbours(seed):
     n, size = int(rng.integers(60, 160)), int(rng.integers(3, 12))
     X, y = sample(np.unique(rng.integers(1, n, 3)), 0.5, n, rng)
     method, test = ALGORITHMS[seed % 6]
-    result = cpb.regression_breaks(X, y, method=method, test=test, min_size=size)
+    result = cpb.regression_breaks(X, y, method=method, test=test, min_size=size, noise="white")
     edges = [0, *result.changepoints, n]
     assert len(edges) > 2
     assert (result.pvalues <= 0.05).all()

@@ -29,7 +29,7 @@ def test_sides_of_deficient_rank(seed):
     rng, time = np.random.default_rng(seed), np.arange(50)
     X = np.column_stack([time * 0 + 1, time, time > rng.integers(5, 45), rng.random(50) < 0.1])
     y = rng.normal(size=50)
-    actual = cpb.regression_cusum_test(X, y).statistic
+    actual = cpb.regression_cusum_test(X, y, noise="white").statistic
     np.testing.assert_allclose(actual, by_refitting(X, y), atol=1e-6)
 
 

@@ -1,16 +1,16 @@
 """The methods behind ``--method``."""
 
 import inspect
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import cpbackend as cpb
 from cpbackend.backend import namespace
 from cpbackend.capabilities import SUPPORTED
+from cpbackend.cli import regressions
 from cpbackend.cli.terminal import UsageError, flag
 from cpbackend.inputs.gate import as_panel
 from cpbackend.inputs.labelled import LabelledPanel
-from cpbackend.io.selection import match_names
 from cpbackend.result import Changes, Segmentation, segmentation
 
 
@@ -20,7 +20,7 @@ class Method(NamedTuple):
     gaps: str = "interpolate"  #: what is done with missing values unless the user says
     #: Stands in for a function that does not take one panel and return a `Segmentation`.
     adapter: Callable[..., Segmentation] | None = None
-    own: tuple[str, ...] = ()  #: flags that the adapter or `regression_columns` takes
+    own: tuple[str, ...] = ()  #: flags that the adapter or `with_roles` takes
 
     @property
     def flag(self) -> str:
@@ -28,7 +28,7 @@ class Method(NamedTuple):
 
     @property
     def streams(self) -> bool:
-        return "stream" in SUPPORTED[self.name]
+        return "stream" in SUPPORTED[self.name] and "response" not in self.own
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -67,43 +67,6 @@ def _changes_of_fit(data: LabelledPanel, **keywords: Any) -> Segmentation:
     return segmentation("tv_denoise", panel, Changes(steps + 1), valid=panel.check())
 
 
-def regression_columns(
-    panel: LabelledPanel, response: str | None, predictors: Sequence[str] | None
-) -> LabelledPanel:
-    """The response, then the predictors."""
-    d = panel.values.shape[1]
-    names = list(map(str, range(d) if panel.names is None else panel.names))
-    target = match_names(names, [response], "response") if response else list(range(d))
-    if len(target) != 1:
-        raise UsageError("Name one column to explain with --response NAME.")
-    others = [k for k in range(d) if k not in target]
-    if predictors is not None:
-        chosen = [] if predictors == ["none"] else match_names(names, predictors, "predictors")
-        others = [k for k in chosen if k not in target]
-    columns = target + others
-    return LabelledPanel(panel.values[:, columns], panel.times, [names[k] for k in columns])
-
-
-def regression_sides(data: LabelledPanel, intercept: bool) -> tuple[LabelledPanel, LabelledPanel]:
-    """X and y, from the columns that `regression_columns` gives."""
-    xp = namespace(data.values)
-    y, X = data.values[:, :1], data.values[:, 1:]
-    response, *names = data.names if data.names is not None else ()
-    if intercept:
-        X, names = xp.concat([xp.ones_like(y), X], axis=1), ["(intercept)", *names]
-    if not names:
-        raise UsageError("With --no-intercept there must be a predictor.")
-    return LabelledPanel(X, data.times, names), LabelledPanel(y, data.times, [response])
-
-
-def _regression(
-    data: LabelledPanel, *, intercept: bool = True, algorithm: str | None = None, **keywords: Any
-) -> Segmentation:
-    if algorithm is not None:
-        keywords["method"] = algorithm
-    return cpb.regression_breaks(*regression_sides(data, intercept), **keywords)
-
-
 METHODS = {
     method.name: method
     for method in (
@@ -120,8 +83,15 @@ METHODS = {
             "regression_breaks",
             "changes in the coefficients that explain --response",
             gaps="drop-rows",
-            adapter=_regression,
+            adapter=regressions.one,
             own=("response", "predictors", "intercept", "algorithm"),
+        ),
+        Method(
+            "panel_breaks",
+            "the same for all the series of a long table at once",
+            gaps="skip",
+            adapter=regressions.many,
+            own=("response", "predictors"),
         ),
     )
 }

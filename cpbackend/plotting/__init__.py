@@ -9,8 +9,10 @@ from cpbackend.backend import is_traced, to_numpy
 from cpbackend.findings import Findings
 from cpbackend.fits import matching_panel
 from cpbackend.inputs.arguments import integer
-from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.inputs.gate import Panel
+from cpbackend.inputs.predictors import as_predictors
 from cpbackend.plotting.overview import overview
+from cpbackend.tables.columns import coefficient_paths
 from cpbackend.tables.series import tally
 
 if TYPE_CHECKING:
@@ -50,7 +52,7 @@ def plot(
         By default it counts the changes and the panels.
     transform : str, optional
         What ``Y`` holds if it is not the raw data, such as "log returns". It is only named.
-    X : array_like, shape (n, q), optional
+    X : array_like, shape (n, q) or as for `panel_breaks`, optional
         A regression's predictors, to draw its fitted values in place of the segments' means.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on, such as ``pyplot.figure()`` for a window.
@@ -73,8 +75,9 @@ def plot(
 
     top = integer(top, "top", 0, _MAX_TOP)
     panel = _matching_panel(result, Y)
-    fitted = None if X is None else _fitted_values(result, X, panel)
-    return draw(result, panel, overview(result, panel, top), fitted, title, transform, figure)
+    view = overview(result, panel, top)
+    fitted = None if X is None else _fitted_values(result, X, panel, view.order[:top])
+    return draw(result, panel, view, fitted, title, transform, figure)
 
 
 def plot_series(
@@ -109,17 +112,22 @@ def _matching_panel(result: Findings, Y: Any) -> Panel:
     if not to_numpy(result.valid):
         raise ValueError(f"There is nothing to draw. {result.notes[0]}")
     panel = matching_panel(result, Y)
-    if result.coefficients is not None and panel.d != 1:
+    if result.method.startswith("regression") and panel.d != 1:
         raise ValueError("A regression is drawn on its response. Call plot(y, X=X).")
     return panel
 
 
-def _fitted_values(result: Findings, X: Any, panel: Panel) -> np.ndarray:
+def _fitted_values(result: Findings, X: Any, panel: Panel, series: np.ndarray) -> np.ndarray:
+    """Those of some series: ``(len(series), n)``."""
     if result.coefficients is None:
         raise ValueError(f"X is for a regression, but this result is from {result.method}.")
-    predictors = to_numpy(as_panel(X, name="X", min_rows=1).values)
-    coefficients = to_numpy(result.coefficients)
-    if predictors.shape != (expected := (panel.n, coefficients.shape[-1])):
-        raise ValueError(f"X must have the shape {expected}, not {predictors.shape}.")
-    segments = np.split(predictors, to_numpy(result.changepoints))
-    return np.concat([rows @ coefficients[k] for k, rows in enumerate(segments)])
+    predictors, q = to_numpy(as_predictors(X, panel)[0]), result.coefficients.shape[-1]
+    if predictors.shape[-1] != q:
+        raise ValueError(f"X must have the shape {(panel.n, q)}, not {predictors.shape[::2]}.")
+    segment = np.searchsorted(to_numpy(result.changepoints), np.arange(panel.n), side="right")
+    own = predictors[:, series % predictors.shape[1]].swapaxes(0, 1)
+    paths = [coefficient_paths(result, int(j))[0][segment] for j in series]
+    fitted = np.vecdot(own, np.reshape(paths, own.shape))
+    if result.intercepts is None:
+        return fitted
+    return fitted + to_numpy(result.intercepts)[np.ix_(segment, series)].T

@@ -104,13 +104,10 @@ def series(
     axes.plot(values, color=color, lw=width, marker=".", ms=3, markevery=alone.tolist(), gid=gid)
 
 
-def coefficient(
-    axes: Axes, values: np.ndarray, errors: np.ndarray | None, bounds: np.ndarray
-) -> None:
+def coefficient(axes: Axes, values: np.ndarray, errors: np.ndarray, bounds: np.ndarray) -> None:
     """A regression coefficient in each segment, within two standard errors."""
-    if errors is not None:
-        low, high = (np.repeat(values + 2 * sign * errors, 2) for sign in (-1, 1))
-        axes.fill_between(_corners(bounds), low, high, color=RED, alpha=0.15, lw=0)
+    low, high = (np.repeat(values + 2 * sign * errors, 2) for sign in (-1, 1))
+    axes.fill_between(_corners(bounds), low, high, color=RED, alpha=0.15, lw=0)
     levels(axes, values, bounds, "coefficient")
     axes.margins(y=0.2)
 

@@ -34,6 +34,7 @@ from cpbackend.plotting.timeline import (
     mark_turns,
 )
 from cpbackend.tables import printable, turn_rows
+from cpbackend.tables.columns import coefficient_paths
 
 #: Inches.
 _WIDTH, _STRIP, _HEADER, _HEADING, _LINE = 9.6, 0.9, 0.62, 0.26, 0.15
@@ -131,7 +132,7 @@ def framed(
 
 
 def _charts(result: Findings, panel: Panel, view: Overview, strips: list[Strip]) -> list[_Chart]:
-    d, is_regression = len(view.order), result.coefficients is not None
+    d, is_regression = len(view.order), result.method.startswith("regression")
     names = panel.names or (None if is_regression else result._names)
 
     def name(j: int, written: Callable[[object], str] = caption) -> str:
@@ -158,29 +159,27 @@ def _charts(result: Findings, panel: Panel, view: Overview, strips: list[Strip])
             charts.statistic, values=view.statistic, of_pvalues=result.method == "detect"
         )
         evidence = [_Chart("statistic", meaning, 1.0, curve)]
-    return [main, *evidence, *leaders, *_coefficients(result, view.bounds)]
+    return [main, *evidence, *leaders, *_coefficients(result, view, name)]
 
 
-def _coefficients(result: Findings, bounds: np.ndarray) -> list[_Chart]:
-    """A chart for each coefficient or, of many, for those that range over the most errors."""
+def _coefficients(result: Findings, view: Overview, name: Callable[[int], str]) -> list[_Chart]:
+    """A chart for each coefficient or, of many, for those that range over the most errors.
+
+    Where each series has its own, they are the leading series'.
+    """
     if result.coefficients is None:
         return []
-    count = len(bounds) - 1
-    values, errors = to_numpy(result.coefficients)[:count], _host(result.standard_errors)
-    moved = np.ptp(values, axis=0)
-    if errors is not None:
-        errors = errors[:count]
-        moved = moved / np.maximum(errors.mean(axis=0), 1e-30)
+    leader, names = int(view.order[0]), result.predictors
+    values, errors = coefficient_paths(result, leader)
+    moved = np.ptp(values, axis=0) / np.maximum(errors.mean(axis=0), 1e-30)
+    whose = f"\nin {name(leader)}" * (result.coefficients.ndim == 3)
     return [
         _Chart(
             f"coefficient {j}",
-            "coefficient of\n" + (caption(result._names[j]) if result._names else f"column {j}"),
+            f"coefficient of\n{f'column {j}' if names is None else caption(names[j])}{whose}",
             _STRIP,
             partial(
-                charts.coefficient,
-                values=values[:, j],
-                errors=None if errors is None else errors[:, j],
-                bounds=bounds,
+                charts.coefficient, values=values[:, j], errors=errors[:, j], bounds=view.bounds
             ),
         )
         for j in np.sort(np.argsort(-moved, kind="stable")[:_MAX_COEFFICIENTS])

@@ -38,7 +38,7 @@ def strips_of(result: Findings, view: Overview, given: np.ndarray | None) -> lis
     """A strip for each leader. ``given`` is a regression's fitted values."""
     Y, shading = view.leaders, view.shading
     if given is not None or not Y.size:
-        return [Strip(y, np.asarray(given), view.bounds[:0]) for y in Y.T]
+        return [Strip(y, np.asarray(given)[j], view.bounds[:0]) for j, y in enumerate(Y.T)]
     if result.background is None and result.cost != "trend":
         means = stretch_means(Y**2 if view.of_steps else Y, view.bounds)
         fit = np.repeat(2 * np.sqrt(means) if view.of_steps else means, np.diff(view.bounds), 0)

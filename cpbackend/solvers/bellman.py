@@ -1,9 +1,10 @@
 """The recursions for a given number of segments or a penalty on each, and the ways back."""
 
-from math import inf
+from collections.abc import Callable
+from math import inf, isqrt
 from typing import NamedTuple
 
-from cpbackend.backend import Array, arange, namespace, pad, scan, while_loop, zeros
+from cpbackend.backend import Array, arange, full, namespace, pad, scan, while_loop, zeros
 
 
 class Level(NamedTuple):
@@ -48,6 +49,39 @@ def best_path(costs: Array, count: int) -> Path:
     opening = costs[..., 0]
     levels = scan(add_segment, opening, arange(1, count, costs))[1] if count > 1 else None
     return trace_back(opening, levels, costs[..., -1, :], count)
+
+
+def tiled_path(
+    costs: Callable[[slice, slice], Array], n: int, count: int, min_size: int, cells: int
+) -> Path:
+    """`best_path` in linear memory, from tables of about so many ``cells``.
+
+    ``costs(stops, starts)`` is the table of the segments ``start:stop``, for two ranges of rows.
+    """
+    opening, closing = (
+        costs(slice(1, n + 1), slice(0, 1))[:, 0],
+        costs(slice(n, n + 1), slice(0, n)),
+    )
+    xp, rows, stop = namespace(opening), arange(0, n + 1, opening), 2 * min_size
+    opening = xp.where(rows[1:] < min_size, inf, opening)
+    closing = xp.where(n - rows[:-1] < min_size, inf, closing[0, :])
+    levels = [Level(full(stop - 1, inf, opening), zeros(stop - 1, rows))] * (count - 1)
+    while levels and (first := stop) <= n - min_size:  # a last segment must follow
+        height = max(cells // (first - 2 * min_size + isqrt(cells) + 1), 1)
+        stop = min(first + height, n - min_size + 1)
+        starts = slice(min_size, stop - min_size)
+        too_short = rows[starts] > rows[first:stop, None] - min_size
+        table, before = xp.where(too_short, inf, costs(slice(first, stop), starts)), opening
+        for k, known in enumerate(levels):
+            skip = min(k * min_size, table.shape[1] - 1)  # rows that the earlier segments need
+            new = cheapest(table[:, skip:], before[min_size + skip - 1 : starts.stop - 1])
+            before = xp.concat([known.cost, new.cost])
+            levels[k] = Level(before, xp.concat([known.start, new.start + min_size + skip]))
+    if not levels:
+        return trace_back(opening, None, closing, count)
+    cost, start = (xp.stack(part) for part in zip(*levels, strict=True))
+    last = Level(pad(cost, after=min_size, value=inf), pad(start, after=min_size))
+    return trace_back(opening, last, closing, count)
 
 
 def trace_back(opening: Array, levels: Level | None, closing: Array, count: int) -> Path:

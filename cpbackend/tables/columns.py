@@ -62,9 +62,12 @@ def change_columns(result: Findings, top: int = 3) -> dict[str, list[Any]]:
         columns["problem"] = [p[0] if len(p) == 1 else tuple(p) for p in problems]
     columns["changepoint"] = points[used].tolist()
     columns["label"] = labels(columns["changepoint"])
+    ends = {}
     if result.intervals is not None:
         low, high = by_change(result.intervals).T.tolist()
-        columns |= {"low": low, "high": high, "low_label": labels(low), "high_label": labels(high)}
+        ends = {"low": low, "high": high, "low_label": labels(low), "high_label": labels(high)}
+    if result.coefficients is None:  # a regression's go after the columns that were released
+        columns |= ends
     for key, array in (
         ("pvalue", result.pvalues),
         ("statistic", result.statistics),
@@ -72,6 +75,7 @@ def change_columns(result: Findings, top: int = 3) -> dict[str, list[Any]]:
     ):
         if array is not None:
             columns[key] = by_change(array).tolist()
+    columns |= ends
     if result.drivers is not None:
         columns["top_panels"] = [
             [name(i) if i == j else (name(i), name(j)) for i, j in pairs[:top] if i >= 0]
@@ -94,6 +98,14 @@ def change_columns(result: Findings, top: int = 3) -> dict[str, list[Any]]:
     if (durations := result.durations) is not None:
         columns["duration"] = by_change(durations).tolist()
     return columns
+
+
+def coefficient_paths(result: Findings, series: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and standard errors, ``(K + 1, q)``: of one series, if each has its own."""
+    levels, errors = result.coefficients, result.standard_errors
+    if levels.ndim == 3:
+        levels, errors = levels[:, series, :], errors[:, series, :]
+    return to_numpy(levels), to_numpy(errors)
 
 
 def turn_rows(result: Findings) -> list[int]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import compress, pairwise
 
 from cpbackend.methods.regression.blocks import Blocks, noise_variance, peaks, short_block_count
@@ -29,7 +29,7 @@ class BreakSearch:
 
     def __init__(self, data: Sample, method: str, test: str, alpha: float) -> None:
         self.data, self.method, self.test, self.alpha = data, method, test, alpha
-        self.variance = noise_variance(data)
+        self.variance, self._caution = noise_variance(data), 8
         self._cusum: SplitTest = partial(cusum_test, margin=data.margin)
         self._chi2: SplitTest = partial(chi2_test, margin=data.margin, variance=self.variance)
 
@@ -75,6 +75,26 @@ class BreakSearch:
             best = min(best, self.with_blocks(count), key=self._cost)
             finer = 8 * len(best.points) > count
         return self._completed(best)
+
+    def retested(self, breaks: Breaks, test: SplitTest) -> Breaks:
+        """Those changes that pass another ``test``, which from now on is the only one.
+
+        A change is dropped only after its weaker neighbours, so that it is judged on enough rows.
+        """
+        self._cusum = self._chi2 = cache(test)
+        self._caution = 2
+        points = breaks.points
+        while True:
+            edges = [0, *points, self.data.n]
+            splits = self.data.split(list(zip(edges, edges[2:], strict=False)))
+            gains = [s.gain if self._judge(s).pvalue > self.alpha else math.inf for s in splits]
+            if min(gains, default=math.inf) == math.inf:
+                return self._completed(Breaks(*self._settle(points), breaks.converged))
+            points = [
+                point
+                for i, point in enumerate(points)
+                if gains[i] == math.inf or gains[i] > min(gains[max(i - 1, 0) : i + 2])
+            ]
 
     def _completed(self, breaks: Breaks) -> Breaks:
         """Add what no blocks proposed, for as long as that lowers the cost."""
@@ -142,7 +162,10 @@ class BreakSearch:
 
         At each scale ``n / 2**j`` there are about ``2 * 2**j`` windows that overlap by half.
         Giving each ``1 / (8 * 4**j)`` of the level spends half of it, over all scales. The rest
-        allows for neighbours that were placed to suit each other, around a burst of noise.
+        allows for neighbours that were placed to suit each other, around a burst of noise. A test
+        that allows for such bursts itself needs less caution: ``bench.study_regression_noise``.
         """
         statistic, pvalue = (self._chi2 if self.test == "chi2" else self._cusum)(split)
-        return Verdict(statistic, min(1.0, pvalue * 8 * (self.data.n / split.size) ** 2))
+        return Verdict(
+            statistic, min(1.0, pvalue * self._caution * (self.data.n / split.size) ** 2)
+        )

@@ -1,7 +1,9 @@
 """From the user's X and y to checked data, and from a fitted model back to a result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 from cpbackend.backend import (
@@ -12,16 +14,23 @@ from cpbackend.backend import (
     is_traced,
     like,
     namespace,
+    replaced,
     stop_gradient,
     to_numpy,
+    tree_map,
     widen,
 )
 from cpbackend.backend.small import SMALL, suits_host
+from cpbackend.backend.types import Tree
 from cpbackend.inputs.gate import Panel, as_panel
+from cpbackend.inputs.labelled import Labels
+from cpbackend.inputs.predictors import common_labels, is_stacked
+from cpbackend.methods.regression.design import Design, Fit
+from cpbackend.methods.regression.inference import Noise
+from cpbackend.methods.regression.noise import looks_white
 from cpbackend.methods.regression.sample import Sample
 from cpbackend.methods.regression.segment_models import Model
-from cpbackend.methods.regression.split_tests import Verdict
-from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
+from cpbackend.result import Changes, Flag, Segmentation, segmentation
 
 UNIDENTIFIED = Flag(
     "unidentified",
@@ -40,10 +49,32 @@ class Regression:
     """Predictors and a response that agree in length, labels and library."""
 
     X: Panel  #: with the time labels of either, and the dtype of both
-    y: Panel
     series: Array  #: ``[X y].T``, each series divided by its entry of ``units``
     units: Array  #: on the host
     eps: float
+    fixed: Sequence[int]  #: the columns of X whose coefficients do not change
+
+    @cached_property
+    def changing(self) -> list[int]:
+        return [j for j in range(self.X.d) if j not in self.fixed]
+
+    @cached_property
+    def design(self) -> Design:
+        """The data on the host, in float64."""
+        columns = to_numpy(self.series).astype(float, copy=False).T[None]
+        xp, Y = namespace(columns), columns[..., -1:]
+        rounding = max((16 * self.eps) ** 2 * xp.sum(Y**2), xp.float64(1e-100))
+        parts = columns[..., self.fixed], columns[..., self.changing], None
+        return Design(Y, xp.ones_like(Y), *parts, xp.float64(1), rounding, self.eps)
+
+    def noise(self, asked: Noise, fits: Iterable[Fit]) -> Noise:
+        """For "auto", what the residuals of some consecutive fits call for."""
+        if asked.kind != "auto":
+            return asked
+        residuals = namespace(self.units).concat([fit.residuals for fit in fits], axis=1)
+        is_exact = (residuals**2).sum() <= self.design.rounding
+        is_white = is_exact or looks_white(residuals, Fit(self.design, []).spans[0].basis)
+        return Noise("white" if is_white else "robust", is_checked=True)
 
     def windows(self, margin: int) -> Sample:
         return Sample(self.series, eps=self.eps, margin=margin)
@@ -59,60 +90,59 @@ class Regression:
     def result(
         self,
         method: str,
-        points: Sequence[int],
-        verdicts: Sequence[Verdict] | None,
+        changes: Changes,
         model: Model,
+        noise: Noise,
         flags: dict[Flag, bool],
-        *,
-        converged: bool | None = None,
-        statistic: Array = None,
+        **details: Any,
     ) -> Segmentation:
         """The result, in the user's units and on the device of X."""
-        prototype = self.X.prototype
-        xp = namespace(prototype)
-        rss = model.rss * self.units[-1] * self.units[-1]
-        ratios = self.units[-1] / self.units[:-1]
-        coefficients, errors = model.coefficients * ratios, model.standard_errors * ratios
-        limits = xp.finfo(prototype.dtype)
-        largest = float(limits.max)
-        if not (rss <= largest and abs(coefficients).max() <= largest):
+        xp, host = namespace(self.X.prototype), namespace(self.units)
+        rss, ratios = model.rss * self.units[-1] * self.units[-1], self.units[-1] / self.units[:-1]
+        order = host.argsort([*self.changing, *self.fixed])
+        levels, errors = (x[:, order] * ratios for x in (model.coefficients, model.standard_errors))
+        limits = xp.finfo(self.X.prototype.dtype)
+        if not (rss <= float(limits.max) and abs(levels).max() <= float(limits.max)):
             raise ValueError(_OUT_OF_RANGE.format("large", "small", limits.bits))
         if min(self.units[-1] ** 2, ratios.min()) < float(limits.smallest_normal):
             raise ValueError(_OUT_OF_RANGE.format("small", "large", limits.bits))
-
-        def slots(values: Sequence[float], dtype: Any = None) -> Array:
-            return like(list(values) or [NO_CHANGE], prototype, dtype)  # a result has a slot
-
-        changes = Changes(slots(points, arange(0, 1, prototype).dtype))
-        if verdicts is not None:
-            statistics = slots([min(v.statistic, largest) for v in verdicts])
-            changes = replace(
-                changes, statistics=statistics, pvalues=slots([v.pvalue for v in verdicts])
-            )
-        flags = {**flags, UNIDENTIFIED: bool(namespace(errors).isnan(errors).any())}
-        return segmentation(
-            method,
-            self.X,
-            changes,
-            valid=like(True, prototype, xp.bool),
-            flags={flag: like(raised, prototype, xp.bool) for flag, raised in flags.items()},
-            rss=like(float(rss), prototype),
-            coefficients=like(coefficients, prototype),
-            standard_errors=like(errors, prototype),
-            converged=None if converged is None else like(converged, prototype, xp.bool),
-            statistic=None if statistic is None else like(statistic, prototype),
-        )
+        flags = {**flags, UNIDENTIFIED: host.isnan(errors).any()}
+        details |= {"rss": rss, "coefficients": levels, "standard_errors": errors}
+        changes, flags, details = beside(self.X, (changes, flags, details | {"valid": True}))
+        result = segmentation(method, self.X, changes, flags=flags, **details)
+        return replaced(result, noise=noise.kind)
 
 
-def as_regression(X: Any, y: Any) -> Regression:
+def beside(panel: Panel, tree: Tree) -> Tree:
+    """Numbers and arrays of any library on the device of a panel, and floats in its dtype."""
+    home, xp = panel.prototype, namespace(panel.prototype)
+    largest = float(xp.finfo(home.dtype).max)
+
+    def move(x: Array) -> Array:
+        if isinstance(x, bool) or namespace(x).isdtype(x.dtype, "bool"):
+            return like(x, home, xp.bool)
+        if namespace(x).isdtype(x.dtype, "integral"):
+            return like(x, arange(0, 0, home))
+        return like(namespace(x).minimum(x, largest), home)  # an exact fit's statistic is vast
+
+    return tree_map(move, tree)
+
+
+def as_regression(X: Any, y: Any, fixed: Any = None) -> Regression:
     """Check X, ``(n, q)`` or ``(n,)``, against y, ``(n,)`` or ``(n, 1)``."""
     predictors, response = as_panel(X, name="X", min_rows=1), as_panel(y, name="y", min_rows=1)
-    _check_shapes(predictors, response)
-    _check_times(predictors, response)
-    if engine(predictors.values) is not engine(response.values):
-        raise TypeError(
-            "X and y are in different array libraries. Move both to one with cpbackend.asarray."
+    if is_stacked(X, predictors) or is_stacked(y, response):
+        raise ValueError(
+            "X and y have a row for each series and time, so they hold a panel of regressions. "
+            "Call panel_breaks, or pick one series."
         )
+    if response.d != 1 and not response.batch:
+        raise ValueError(
+            f"y must be one column, not {response.d}. The predictors X come first, then the "
+            "response y. For a panel of responses, call panel_breaks."
+        )
+    _check_pair(predictors, response)
+    predictors, held = _with_fixed(predictors, response, fixed)
     if is_traced((predictors.values, response.values)):
         raise TypeError(
             "X and y cannot be traced, because the data steer the search for changes. "
@@ -131,9 +161,37 @@ def as_regression(X: Any, y: Any) -> Regression:
         predictors.check()
         response.check()
     coarse, fine = sorted((predictors.values, values), key=lambda x: xp.finfo(x.dtype).bits)
-    times = response.times if predictors.times is None else predictors.times
+    times = common_labels("time labels", "row", X=predictors.times, y=response.times)
     predictors = replace(predictors, prototype=fine, times=times)
-    return Regression(predictors, response, series, units, float(xp.finfo(coarse.dtype).eps))
+    return Regression(predictors, series, units, float(xp.finfo(coarse.dtype).eps), held)
+
+
+def _with_fixed(X: Panel, y: Panel, fixed: Any) -> tuple[Panel, list[int]]:
+    """All the predictors, and the columns that ``fixed`` adds to X or picks from it."""
+    fixed = [] if fixed is None else [fixed] if isinstance(fixed, str | Integral) else fixed
+    if isinstance(fixed, list | tuple) and len(fixed) < X.n:
+        names = [] if X.names is None else X.names.array.tolist()
+        if unknown := [x for x in fixed if x not in names and x not in range(X.d)]:
+            raise ValueError(
+                f"fixed must be an array of {X.n} rows, or list columns of X by name or number, "
+                f"but holds {unknown[0]!r}."
+            )
+        held = sorted({names.index(x) if x in names else int(x) for x in fixed})
+        if len(held) == X.d:
+            raise ValueError("fixed holds every predictor, so no coefficient can change.")
+        return X, held
+    more = as_panel(fixed, name="fixed", min_rows=1)
+    _check_pair(more, y)
+    more.check()
+    times = common_labels("time labels", "row", X=X.times, fixed=more.times, y=y.times)
+    names = [
+        f"{part.name} {j}" if part.names is None else part.names[j]
+        for part in (X, more)
+        for j in range(part.d)
+    ]
+    values = namespace(X.values).concat([X.values, like(more.values, X.values)], axis=1)
+    whole = replace(X, values=values, d=len(names), times=times, names=Labels(names))
+    return whole, list(range(X.d, whole.d))
 
 
 @compiled
@@ -146,28 +204,20 @@ def _scaled_series(X: Array, y: Array) -> tuple[Array, Array]:
     return series / units[:, None], units
 
 
-def _check_shapes(X: Panel, y: Panel) -> None:
+def _check_pair(X: Panel, y: Panel) -> None:
     for panel in (X, y):
         if panel.batch:
             raise ValueError(
                 f"{panel.name} has shape {tuple(panel.values.shape)}, but a regression takes no "
-                "batch. Pass X as (n, q) and y as (n,), one problem at a time."
+                "batch. Pass X as (n, q) and y as (n,), or call panel_breaks."
             )
-    if y.d != 1:
-        raise ValueError(
-            f"y must be one column, not {y.d}. The predictors X come first, then the response y."
-        )
     if X.n != y.n:
-        hint = " Should X be transposed?" if X.d == y.n else ""
-        raise ValueError(f"X has {X.n} rows but y has {y.n}. Pass one row for each time.{hint}")
-
-
-def _check_times(X: Panel, y: Panel) -> None:
-    if X.times is None or y.times is None or X.times == y.times:
-        return
-    for row in range(X.n):
-        if X.times[row] != y.times[row]:
-            raise ValueError(
-                f"X and y have different time labels: row {row} is {X.times[row]!r} in X and "
-                f"{y.times[row]!r} in y. Align them, or pass one as a bare array."
-            )
+        hint = f" Should {X.name} be transposed?" if X.d == y.n else ""
+        raise ValueError(
+            f"{X.name} has {X.n} rows but y has {y.n}. Pass one row for each time.{hint}"
+        )
+    if engine(X.values) is not engine(y.values):
+        raise TypeError(
+            f"{X.name} and y are in different array libraries. Move both to one with "
+            "cpbackend.asarray."
+        )

@@ -28,7 +28,6 @@ class Fits:
     rss: Array  #: (W,)
     rounding: Array  #: (W,), the sum of squares that rounding alone could leave
     rank: Array  #: (W,)
-    identified: Array  #: (W, q), whether the data determine each coefficient
     root: Array  #: (W, q, q), with ``root.T @ root == X.T @ X``
     inverse_root: Array  #: (W, q, q)
 
@@ -108,7 +107,6 @@ def _regress(windows: Array, eps: float) -> tuple[Fits, Array, Array]:
         rss=xp.vecdot(residuals, residuals)[:, 0],
         rounding=(4 * eps) ** 2 * terms[:, 0],
         rank=xp.sum(astype(kept, y.dtype), axis=(-2, -1)),
-        identified=xp.sum((Vt - directions) ** 2, axis=-2) < negligible,
         root=Vt.mT @ (directions * singular * norms),
         inverse_root=to_basis.mT @ Vt,
     )

@@ -19,13 +19,14 @@ _NARROWEST = 128
 
 
 class Split(NamedTuple):
-    """One window's entry of `Splits`, with the window's length."""
+    """One window's entry of `Splits`, with the window's length and first row."""
 
     point: int
     gain: float
     rss: float
     rank: int
     size: int
+    start: int
 
 
 class Sample:
@@ -73,7 +74,7 @@ class Sample:
     def _remember(self, windows: Sequence[Window], found: Splits) -> None:
         fields = (x.tolist() for x in (found.point, found.gain, found.rss, found.rank))
         for (start, stop), point, gain, rss, rank in zip(windows, *fields, strict=True):
-            self._splits[start, stop] = Split(point, gain, rss, int(rank), stop - start)
+            self._splits[start, stop] = Split(point, gain, rss, int(rank), stop - start, start)
 
     def _each(self, windows: Sequence[Window], kernel: Callable[[Array, Array, int], Tree]) -> Tree:
         """Run a kernel on batches of windows, and join its answers on the host in their order."""

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from cpbackend.backend import Array, like, namespace, pad, prefix_sum
-from cpbackend.methods.regression.least_squares import Fits
+from cpbackend.backend import Array, like, namespace, pad, prefix_sum, replaced
+from cpbackend.methods.regression.design import Design, Fit
+from cpbackend.methods.regression.inference import Noise, coefficients
 from cpbackend.methods.regression.penalised import FusedRegression
 from cpbackend.methods.regression.penalties import Lasso
 from cpbackend.methods.regression.sample import Sample
@@ -20,25 +21,34 @@ class Model:
     converged: bool = True
 
 
-def separate_fits(data: Sample, points: Sequence[int]) -> Model:
-    """Ordinary least squares in each segment, with the segment's own residual variance."""
-    fits, freedom = _segments(data, points)
-    xp = namespace(freedom)
-    variances = (fits.rss / freedom)[:, None] * xp.sum(fits.inverse_root**2, axis=-1)
-    known = fits.identified & (freedom > 0)[:, None]
-    errors = xp.where(known, xp.sqrt(variances), xp.nan)
-    return Model(fits.coefficients, errors, float(xp.sum(fits.rss)))
+def model_of(fit: Fit, noise: Noise, layout: Array = None) -> Model:
+    """The sums of the fit's coefficients that ``layout``, by default `Fit.layout`, lists."""
+    xp, (block,) = namespace(fit.rss), fit.spans
+    layout = fit.layout() if layout is None else layout
+    sums = xp.reshape(layout, (layout.shape[0] * layout.shape[1], -1))
+    errors = noise.errors(fit, block, block.influence @ sums.mT)
+    errors = xp.reshape(xp.where(block.is_lost(sums), xp.nan, errors), layout.shape[:2])
+    errors = xp.where(fit.spare[0, :, None] > 0.5, errors, xp.nan)
+    return Model(layout @ coefficients(fit)[0][0, :, 0], errors, float(fit.rss))
 
 
-def sparse_fit(data: Sample, points: Sequence[int]) -> Model:
+def separate_fits(design: Design, points: Sequence[int], noise: Noise) -> Model:
+    """Least squares in each segment, with the segment's own noise."""
+    fits = [model_of(design.between(*ends), noise) for ends in pairwise([0, *points, design.n])]
+    parts = zip(*((fit.coefficients, fit.standard_errors) for fit in fits), strict=True)
+    levels, errors = map(namespace(design.Y).concat, parts)
+    return Model(levels, errors, sum(fit.rss for fit in fits))
+
+
+def sparse_fit(data: Sample, design: Design, points: Sequence[int], noise: Noise) -> Model:
     """Least squares on the coefficients and steps that Shi, Wu and Jin's (14) selects.
 
     The segments are the blocks, the first estimates are theirs, and BIC chooses λ = γ.
     """
-    fits, freedom = _segments(data, points)
-    xp = namespace(freedom)
-    rss = float(xp.sum(fits.rss))
-    variance = max(rss, float(xp.sum(fits.rounding))) / max(float(xp.sum(freedom)), 1) or 1.0
+    edges = [0, *points, data.n]
+    fits = data.fit(list(pairwise(edges)))
+    xp, freedom = namespace(fits.rss), max(data.n - float(fits.rank.sum()), 1)
+    variance = float(max(fits.rss.sum(), fits.rounding.sum())) / freedom or 1.0
     sigma, price = math.sqrt(variance), math.log(data.n)
 
     # In units of the first estimates the weights are all one, and λ is a threshold on t².
@@ -54,34 +64,10 @@ def sparse_fit(data: Sample, points: Sequence[int]) -> Model:
     refits = (problem.least_squares(solution.theta != 0).theta for solution in path)
     theta = min(refits, key=lambda t: excess_rss(t) + price * int(xp.count_nonzero(t)))
 
-    rss += variance * excess_rss(theta)
-    unit_errors, rank = _unit_errors(fits, theta != 0)
-    errors = unit_errors * (math.sqrt(rss / (data.n - rank)) if data.n > rank else math.nan)
-    return Model(sigma * prefix_sum(theta, 0), errors, rss, all(s.converged for s in path))
-
-
-def _segments(data: Sample, points: Sequence[int]) -> tuple[Fits, Array]:
-    """The fits, and their residual degrees of freedom."""
-    segments = list(pairwise([0, *points, data.n]))
-    fits = data.fit(segments)
-    return fits, like([stop - start for start, stop in segments], fits.rss) - fits.rank
-
-
-def _unit_errors(fits: Fits, support: Array) -> tuple[Array, int]:
-    """The standard errors, for noise of variance one, of the fit on ``support``, and its rank."""
-    xp = namespace(support)
-    count, q = support.shape
-    segment, predictor = xp.nonzero(support)
-    if segment.shape[0] == 0:
-        return xp.zeros((count, q)), 0
+    segment, predictor = xp.nonzero(theta)
+    steps = design.own[..., predictor] * (xp.arange(data.n)[:, None] >= xp.asarray(edges)[segment])
     # Which of the selected steps add up to each segment's coefficient: (K + 1, q, selected).
-    sums = (xp.arange(count)[:, None, None] >= segment) & (xp.arange(q)[:, None] == predictor)
-    design = xp.reshape(fits.root @ sums, (count * q, -1))
-    norms = xp.linalg.vector_norm(design, axis=0)
-    norms = xp.where(norms > 0, norms, 1.0)  # a predictor may be zero after its step
-    _, singular, Vt = xp.linalg.svd(design / norms, full_matrices=False)
-    kept = singular > 1e-10
-    loadings = (sums / norms) @ Vt.mT
-    errors = xp.linalg.vector_norm(loadings[..., kept] / singular[kept], axis=-1)
-    lost = xp.sum(loadings[..., ~kept] ** 2, axis=-1) > 1e-10 * xp.sum(loadings**2, axis=-1)
-    return xp.where(lost, xp.nan, errors), int(xp.count_nonzero(kept))
+    later = xp.arange(len(points) + 1)[:, None, None] >= segment
+    layout = like(later & (xp.arange(data.q)[:, None] == predictor), theta)
+    model = model_of(Fit(replaced(design, fixed=steps, own=steps[..., :0]), []), noise, layout)
+    return replace(model, converged=all(solution.converged for solution in path))

@@ -34,9 +34,8 @@ def cusum_test(split: Split, *, margin: int) -> Verdict:
     return Verdict(split.size * share, search_tail(ratio, split.size, split.rank, margin))
 
 
-def cusum_limit_test(split: Split) -> Verdict:
-    """The same statistic with the paper's own p-value, from its Gumbel limit."""
-    statistic = split.size * _share(split)
+def cusum_limit_test(split: Split, statistic: float) -> Verdict:
+    """The paper's own p-value for that statistic, from its Gumbel limit."""
     if statistic == 0:
         return _NO_EVIDENCE
     a, b = limit_constants(split.size, split.rank)
@@ -59,7 +58,7 @@ def chi2_test(split: Split, *, margin: int, variance: float) -> Verdict:
 
 
 @lru_cache(maxsize=1024)  # a search judges most windows several times
-def search_tail(level: float, size: int, q: int, margin: int) -> float:
+def search_tail(level: float, size: int, q: float, margin: int) -> float:
     """The chance that a χ² statistic with q degrees of freedom exceeds ``level`` at some split.
 
     This is the approximation of James, James and Siegmund (1992), with Siegmund's ν for the

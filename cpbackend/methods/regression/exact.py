@@ -1,0 +1,145 @@
+"""Bai and Perron's (2003) least squares: the best places for each number of changes."""
+
+from collections.abc import Iterator
+from functools import cache, partial
+from itertools import pairwise
+
+from cpbackend.backend import (
+    Array,
+    astype,
+    engine,
+    full,
+    is_traced,
+    namespace,
+    pad,
+    replaced,
+    scan,
+    while_loop,
+    zeros,
+)
+from cpbackend.findings import NO_CHANGE, Changes, Flag
+from cpbackend.methods.regression.costs import SegmentCosts, rss_with_another
+from cpbackend.methods.regression.design import Design, Fit
+from cpbackend.methods.regression.inference import Noise, Test, dated
+from cpbackend.solvers.bellman import tiled_path
+
+TRIMMED = Flag(
+    "trimmed",
+    "A segment is as short as min_size allows, so a change may lie nearer to an end or to another "
+    "change. Try a smaller min_size.",
+)
+
+#: The default trimming, and the count that is tried first. Both are Bai and Perron's.
+TRIM, _FIRST_COUNT = 0.15, 5
+
+
+class ExactSearch:
+    """The partitions of one design, whose segments have at least ``margin`` rows."""
+
+    def __init__(self, design: Design, margin: int, count: int | None) -> None:
+        self.xp, self.margin, self.given = namespace(design.Y), margin, count
+        self.design = replaced(design, Y=Fit(design, []).residuals)
+        # The fixed coefficients are free to change in the first, and are held in the second.
+        held = [replaced(design, fixed=design.fixed[..., :0])] * bool(design.fixed.shape[-1])
+        self._costs = [SegmentCosts(variant, self.design.Y) for variant in (design, *held)]
+        self._room = design.n // margin - 1
+        self._extend(min(_FIRST_COUNT, self._room) if count is None else count)
+        self.points, self._dated = cache(self._points), cache(partial(dated, self.design))
+
+    def count(self, noise: Noise, alpha: float) -> int:
+        """The given count, or the largest at which every change is significant.
+
+        Adding changes one by one can stop too soon, since those still to come pass for noise.
+        "hac" does so all the same, as Bai and Perron do, since short segments would fool it.
+        """
+        if self.given is not None:
+            return self.given
+        if noise.kind == "hac":
+            kept = (k for k in range(self.longest) if self.sequential(k, noise)[1] > alpha)
+            count = next(kept, self.longest)
+        else:
+            counts = range(self.longest, -1, -1)
+            count = next(k for k in counts if all(v[1] <= alpha for v in self.verdicts(k, noise)))
+        if count < self.longest or count == self._room:
+            return count
+        self._extend(min(2 * count, self._room))
+        return self.count(noise, alpha)
+
+    def verdicts(self, count: int, noise: Noise) -> Iterator[tuple[Array, ...]]:
+        """The statistic, p-value and interval of each of the best ``count`` changes."""
+        points = self.points(count)
+        edges = [0, *map(int, points), self.design.n]
+        for window in zip(edges, edges[1:], edges[2:], strict=False):
+            yield self._verdict(count, noise, *self._dated(noise, *window))
+
+    def changes(self, count: int, noise: Noise) -> Changes:
+        """`verdicts`, by column. Under a trace one loop serves them all."""
+        xp, points = self.xp, self.points(count)
+        if count == 0:
+            none = zeros(1, self.design.Y)
+            return Changes(full(1, NO_CHANGE, points), none, none, zeros((1, 2), points))
+        if not is_traced(points):
+            return Changes(points, *map(xp.stack, zip(*self.verdicts(count, noise), strict=True)))
+        edges = pad(pad(points, before=1), after=1, value=self.design.n)
+
+        def judge(_: None, window: tuple[Array, ...]) -> tuple[None, tuple[Array, ...]]:
+            return None, self._verdict(count, noise, *dated(self.design, noise, *window))
+
+        return Changes(points, *scan(judge, None, (edges[:-2], points, edges[2:]))[1])
+
+    def sequential(self, count: int, noise: Noise) -> tuple[float, float]:
+        """supF(count + 1 | count) and its p-value: the strongest of each segment's best split."""
+        found = [(0.0, 1.0)]
+        for start, stop in pairwise([0, *map(int, self.points(count)), self.design.n]):
+            if stop - start >= 2 * self.margin:
+                rss = rss_with_another(self.design.between(start, stop), self.margin)
+                test, _ = self._dated(noise, start, start + int(self.xp.argmin(rss)) + 1, stop)
+                found.append((float(test.statistic), float(self._pvalue(test, count + 1))))
+        return max(found)
+
+    def is_trimmed(self, count: int) -> Array:
+        edges = pad(pad(self.points(count), before=1), after=1, value=self.design.n)
+        return self.xp.any(edges[1:] - edges[:-1] == self.margin)
+
+    def fit(self, count: int) -> Fit:
+        return Fit(self.design, self.xp.unstack(self.points(count)))
+
+    def _verdict(self, count: int, noise: Noise, test: Test, interval: Array) -> tuple[Array, ...]:
+        # Neighbours that were placed to suit each other also hide some of the noise's persistence.
+        windows = count**2 if noise.kind == "robust" else count
+        return test.statistic, self._pvalue(test, windows), interval
+
+    def _pvalue(self, test: Test, windows: int) -> Array:
+        """The chance of such a test in any of so many windows, each trimmed as the whole is."""
+        return self.xp.minimum(windows * test.pvalue(self.design.n, self.margin), 1.0)
+
+    def _extend(self, count: int) -> None:
+        cells = engine(self.design.Y).block_size // 12  # a tile's work then stays in the cache
+        self.longest, n = count, self.design.n
+        self._paths = [
+            tiled_path(costs, n, count, self.margin, cells // costs.groups).points
+            for costs in self._costs
+        ]
+
+    def _points(self, count: int) -> Array:
+        """The best ``count`` changes.
+
+        Fixed coefficients tie the segments together, so the programme gives only two starts. From
+        the better, each change in turn moves to its best row anywhere, until none can.
+        """
+        xp, design = self.xp, self.design
+        starts = [path[count, :count] for path in self._paths]
+        if len(starts) == 1 or count == 0:
+            return starts[0]
+
+        def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            points, least, unmoved = state
+            rss = rss_with_another(Fit(design, xp.unstack(xp.sort(points[1:]))), self.margin)
+            moves = xp.min(rss) < least - design.rounding
+            point = xp.where(moves, astype(xp.argmin(rss), points.dtype) + 1, points[:1])
+            least, unmoved = xp.minimum(xp.min(rss), least), xp.where(moves, 0, unmoved) + 1
+            return xp.concat([points[1:], point]), least, unmoved
+
+        rss = xp.stack([Fit(design, xp.unstack(points)).rss for points in starts])
+        state = xp.where(rss[0] <= rss[1], *starts), xp.min(rss), zeros((), starts[0])
+        return xp.sort(while_loop(lambda state: state[2] < count, move, state)[0])
