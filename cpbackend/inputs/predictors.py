@@ -36,6 +36,7 @@ def as_predictors(X: Any, Y: Panel) -> tuple[Array, dict[str, Labels | None]]:
     whole = None if isinstance(X, Mapping) else as_panel(X, name="X", min_rows=1, gaps=True)
     if whole is not None and is_stacked(X, whole):
         X, whole = dict(X.items()) if X.ndim == 2 else {X.name: X}, None
+    names: Labels | None
     if whole is None:
         parts = [as_panel(X[key], name=f"X[{key!r}]", min_rows=1, gaps=True) for key in X]
         arrays, names = [part.values[..., None] for part in parts], Labels(list(X))

@@ -1,26 +1,26 @@
 """Bai and Perron's (2003) least squares: the best places for each number of changes."""
 
-from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache
 from itertools import pairwise
 
 from cpbackend.backend import (
     Array,
     astype,
+    between,
     engine,
     full,
-    is_traced,
     namespace,
     pad,
     replaced,
     scan,
+    to_numpy,
     while_loop,
     zeros,
 )
 from cpbackend.findings import NO_CHANGE, Changes, Flag
 from cpbackend.methods.regression.costs import SegmentCosts, rss_with_another
 from cpbackend.methods.regression.design import Design, Fit
-from cpbackend.methods.regression.inference import Noise, Test, dated
+from cpbackend.methods.regression.inference import Noise, Test
 from cpbackend.solvers.bellman import tiled_path
 
 TRIMMED = Flag(
@@ -31,6 +31,8 @@ TRIMMED = Flag(
 
 #: The default trimming, and the count that is tried first. Both are Bai and Perron's.
 TRIM, _FIRST_COUNT = 0.15, 5
+#: A start with a p-value above this is not worth improving.
+_HOPEFUL = 0.9
 
 
 class ExactSearch:
@@ -44,7 +46,7 @@ class ExactSearch:
         self._costs = [SegmentCosts(variant, self.design.Y) for variant in (design, *held)]
         self._room = design.n // margin - 1
         self._extend(min(_FIRST_COUNT, self._room) if count is None else count)
-        self.points, self._dated = cache(self._points), cache(partial(dated, self.design))
+        self.points, self._test = cache(self._points), cache(self._tested)
 
     def count(self, noise: Noise, alpha: float) -> int:
         """The given count, or the largest at which every change is significant.
@@ -58,56 +60,61 @@ class ExactSearch:
             kept = (k for k in range(self.longest) if self.sequential(k, noise)[1] > alpha)
             count = next(kept, self.longest)
         else:
-            counts = range(self.longest, -1, -1)
-            count = next(k for k in counts if all(v[1] <= alpha for v in self.verdicts(k, noise)))
+            count = next(
+                k
+                for k in range(self.longest, -1, -1)
+                if self._passes(self._start(k), noise, max(alpha, _HOPEFUL))
+                and self._passes(self.points(k), noise, alpha)
+            )
         if count < self.longest or count == self._room:
             return count
         self._extend(min(2 * count, self._room))
         return self.count(noise, alpha)
 
-    def verdicts(self, count: int, noise: Noise) -> Iterator[tuple[Array, ...]]:
-        """The statistic, p-value and interval of each of the best ``count`` changes."""
-        points = self.points(count)
-        edges = [0, *map(int, points), self.design.n]
-        for window in zip(edges, edges[1:], edges[2:], strict=False):
-            yield self._verdict(count, noise, *self._dated(noise, *window))
-
     def changes(self, count: int, noise: Noise) -> Changes:
-        """`verdicts`, by column. Under a trace one loop serves them all."""
-        xp, points = self.xp, self.points(count)
-        if count == 0:
+        """The best ``count`` changes, each tested and dated between its neighbours."""
+        points = self.points(count)
+        if count == 0:  # a result has a slot
             none = zeros(1, self.design.Y)
             return Changes(full(1, NO_CHANGE, points), none, none, zeros((1, 2), points))
-        if not is_traced(points):
-            return Changes(points, *map(xp.stack, zip(*self.verdicts(count, noise), strict=True)))
-        edges = pad(pad(points, before=1), after=1, value=self.design.n)
 
         def judge(_: None, window: tuple[Array, ...]) -> tuple[None, tuple[Array, ...]]:
-            return None, self._verdict(count, noise, *dated(self.design, noise, *window))
+            start, point, stop = window
+            fit = self.design.between(start, stop, point)
+            test = noise.test(fit)
+            ends = between(noise.interval(fit, test) + point - fit.edges[1], start + 1, stop - 1)
+            return None, (test.statistic, self._pvalue(test, _windows(count, noise)), ends)
 
+        edges = self._edges(points)
         return Changes(points, *scan(judge, None, (edges[:-2], points, edges[2:]))[1])
 
     def sequential(self, count: int, noise: Noise) -> tuple[float, float]:
         """supF(count + 1 | count) and its p-value: the strongest of each segment's best split."""
         found = [(0.0, 1.0)]
-        for start, stop in pairwise([0, *map(int, self.points(count)), self.design.n]):
+        for start, stop in pairwise(map(int, self._edges(self.points(count)))):
             if stop - start >= 2 * self.margin:
                 rss = rss_with_another(self.design.between(start, stop), self.margin)
-                test, _ = self._dated(noise, start, start + int(self.xp.argmin(rss)) + 1, stop)
+                test = self._test(noise, start, start + int(self.xp.argmin(rss)) + 1, stop)
                 found.append((float(test.statistic), float(self._pvalue(test, count + 1))))
         return max(found)
 
     def is_trimmed(self, count: int) -> Array:
-        edges = pad(pad(self.points(count), before=1), after=1, value=self.design.n)
+        edges = self._edges(self.points(count))
         return self.xp.any(edges[1:] - edges[:-1] == self.margin)
 
     def fit(self, count: int) -> Fit:
         return Fit(self.design, self.xp.unstack(self.points(count)))
 
-    def _verdict(self, count: int, noise: Noise, test: Test, interval: Array) -> tuple[Array, ...]:
-        # Neighbours that were placed to suit each other also hide some of the noise's persistence.
-        windows = count**2 if noise.kind == "robust" else count
-        return test.statistic, self._pvalue(test, windows), interval
+    def _edges(self, points: Array) -> Array:
+        return pad(pad(points, before=1), after=1, value=self.design.n)
+
+    def _passes(self, points: Array, noise: Noise, level: float) -> bool:
+        edges, windows = to_numpy(self._edges(points)).tolist(), _windows(points.shape[0], noise)
+        tests = (self._test(noise, *own) for own in zip(edges, edges[1:], edges[2:], strict=False))
+        return all(self._pvalue(test, windows) <= level for test in tests)
+
+    def _tested(self, noise: Noise, start: int, point: int, stop: int) -> Test:
+        return noise.test(self.design.between(start, stop, point))
 
     def _pvalue(self, test: Test, windows: int) -> Array:
         """The chance of such a test in any of so many windows, each trimmed as the whole is."""
@@ -121,16 +128,23 @@ class ExactSearch:
             for costs in self._costs
         ]
 
+    def _start(self, count: int) -> Array:
+        """The programme's ``count`` changes, or the better of its two answers."""
+        first, *others = (path[count, :count] for path in self._paths)
+        for other in others:
+            rss = [Fit(self.design, self.xp.unstack(points)).rss for points in (first, other)]
+            first = self.xp.where(rss[0] <= rss[1], first, other)
+        return first
+
     def _points(self, count: int) -> Array:
         """The best ``count`` changes.
 
-        Fixed coefficients tie the segments together, so the programme gives only two starts. From
-        the better, each change in turn moves to its best row anywhere, until none can.
+        Fixed coefficients tie the segments together, so the programme gives only a start. From
+        there each change in turn moves to its best row anywhere, until none can.
         """
-        xp, design = self.xp, self.design
-        starts = [path[count, :count] for path in self._paths]
-        if len(starts) == 1 or count == 0:
-            return starts[0]
+        xp, design, start = self.xp, self.design, self._start(count)
+        if len(self._paths) == 1 or count == 0:
+            return start
 
         def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             points, least, unmoved = state
@@ -140,6 +154,12 @@ class ExactSearch:
             least, unmoved = xp.minimum(xp.min(rss), least), xp.where(moves, 0, unmoved) + 1
             return xp.concat([points[1:], point]), least, unmoved
 
-        rss = xp.stack([Fit(design, xp.unstack(points)).rss for points in starts])
-        state = xp.where(rss[0] <= rss[1], *starts), xp.min(rss), zeros((), starts[0])
+        state = start, Fit(design, xp.unstack(start)).rss, zeros((), start)
         return xp.sort(while_loop(lambda state: state[2] < count, move, state)[0])
+
+
+def _windows(count: int, noise: Noise) -> int:
+    """The tests among which the level is shared. Neighbours that were placed to suit each other
+    also hide some of the noise's persistence: see ``bench.study_regression_noise``.
+    """
+    return count**2 if noise.kind == "robust" else count

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, between, namespace
-from cpbackend.backend.ranges import Index
 from cpbackend.methods.regression.costs import split_profile
-from cpbackend.methods.regression.design import Design, Fit, Span, span
+from cpbackend.methods.regression.design import Fit, Span, span
 from cpbackend.methods.regression.noise import RobustNoise, autoregression, hac
 
 NOISES = ("auto", "white", "robust", "hac")
@@ -61,7 +60,7 @@ class Noise:
         mean = count * xp.maximum(fit.rss, design.rounding) / freedom
         shape, shift = count, 0.0
         if self.kind == "robust":
-            mean, shape, shift, freedom = _robust_law(fit, count, mean)
+            mean, shape, shift, freedom = _robust_law(fit, count)
         statistic = count * gain / mean
         if self.kind == "hac" and fit.rss > design.rounding:
             later = fit.spread(design.own)[..., design.own.shape[-1] :]
@@ -102,7 +101,7 @@ class Noise:
     def _walk(self, fit: Fit) -> tuple[Array, Array]:
         """On each side, the drift of the RSS for a row, and a quarter of its variance over that."""
         xp, design = namespace(fit.rss), fit.design
-        step = 0.0
+        step: Array = 0.0
         for block, levels in zip((design.own, design.common), coefficients(fit), strict=False):
             q, size = block.shape[-1], levels.shape[1]
             step = step + block @ (levels[:, size - q :, :] - levels[:, size - 2 * q : size - q, :])
@@ -127,7 +126,7 @@ class Noise:
         if self.kind == "hac":
             return xp.sqrt(xp.linalg.diagonal(hac(fit, h[0, ...], self.prewhiten)))
         if self.kind == "robust":
-            return xp.sqrt(xp.sum(RobustNoise(fit).terms(h, block.pooled)[1], axis=0))
+            return xp.sqrt(xp.sum(RobustNoise(fit).sums(h, block.pooled).variances, axis=0))
         squares = xp.sum(fit.residuals**2, axis=(0, 2)) @ fit.segments
         spare = xp.mean(fit.spare, axis=0) * design.d
         variances = fit.segments @ (squares / xp.maximum(spare, 1e-3))
@@ -145,17 +144,19 @@ def _as_chi2(f: Array, shape: Array, freedom: Array) -> Array:
     return shape * xp.minimum(1 + x, f)
 
 
-def _robust_law(fit: Fit, count: Array, white: Array) -> tuple[Array, ...]:
+def _robust_law(fit: Fit, count: Array) -> tuple[Array, ...]:
     """The law of the gain with no change, as ``mean * (shift + (1 - shift) * F(shape, freedom))``.
 
     The gain is the squared norm of a sum of independent terms. Its cumulants are traces of the
     powers of their covariance, which the products of distinct terms estimate without bias.
     """
-    xp, noise, design, steps = namespace(white), RobustNoise(fit), fit.design, fit.steps()
-    terms, variances, expected = zip(*(noise.terms(s.basis, s.pooled) for s in steps), strict=True)
-    rows, expected = xp.sum(xp.concat(variances, axis=1), axis=1), sum(expected)
+    xp, noise, design, steps = namespace(count), RobustNoise(fit), fit.design, fit.steps()
+    parts, variances, models, inflations = zip(
+        *(noise.sums(s.basis, s.pooled) for s in steps), strict=True
+    )
+    rows, expected = xp.sum(xp.concat(variances, axis=1), axis=1), sum(models)
     tiny = design.rounding / design.n
-    mean, terms = xp.maximum(xp.sum(rows), count * tiny), xp.concat(terms, axis=1)
+    mean, terms = xp.maximum(xp.sum(rows), count * tiny), xp.concat(parts, axis=1)
     terms = terms / xp.sqrt(xp.sum(terms**2) + tiny)
     norms, is_long = xp.vecdot(terms, terms), terms.shape[0] > terms.shape[1]
     gram = terms.mT @ terms if is_long else terms @ terms.mT
@@ -174,9 +175,9 @@ def _robust_law(fit: Fit, count: Array, white: Array) -> tuple[Array, ...]:
     sampling = 2 * crowding / (1 + prior) * xp.minimum(second * columns, 1.0)
     # Fitting takes a share of the rows, and more of the variance of persistent errors. It is also
     # a floor to the uncertainty, or the least flaw in the model would alarm a very wide panel.
-    fitted = xp.sum(fit.spans[0].basis ** 2) / xp.sum(design.seen)
-    fitted = fitted + 1 / xp.sum(xp.max(design.seen, axis=0))
-    bias, share = 2 * fitted * xp.maximum(mean / white - 1, 0.0), second / scale
+    times = xp.maximum(xp.sum(xp.max(design.seen, axis=0)), 1.0)
+    fitted = (1 + sum(block.basis.shape[-1] for block in fit.spans)) / times
+    bias, share = 2 * fitted * xp.maximum(xp.max(xp.stack(inflations)) - 1, 0.0), second / scale
     uncertainty = (sampling + noise.uncertainty() + (fitted + bias / 2) ** 2 / 4) / share**2
     freedom = between(2 / uncertainty, 1.0, xp.maximum(fit.freedom, 1.0))
     return mean * (1 + bias), share / scale, 1 - share, freedom
@@ -188,12 +189,3 @@ def coefficients(fit: Fit) -> list[Array]:
     common = [block.products(block.influence, fit.design.Y) for block in pooled]
     Y = fit.design.Y - sum(fit.spread(fit.design.common) @ beta for beta in common)
     return [own.products(own.influence, Y), *common]
-
-
-def dated(
-    design: Design, noise: Noise, start: Index, point: Index, stop: Index
-) -> tuple[Test, Array]:
-    """The test of a change between its neighbours, and the interval of its date."""
-    fit = design.between(start, stop, point)
-    test = noise.test(fit)
-    return test, between(noise.interval(fit, test) + point - fit.edges[1], start + 1, stop - 1)

@@ -69,6 +69,15 @@ def by_row(x: Array) -> Array:
     return xp.reshape(xp.moveaxis(x, 1, 0), (x.shape[1], -1))
 
 
+class Sums(NamedTuple):
+    """The sums ``hᵀ e`` for m columns of weights h: of each series, or pooled over all."""
+
+    terms: Array  #: ``(n, sums)``, uncorrelated from row to row
+    variances: Array  #: ``(n, m)``, what each row adds to each column's sums
+    expected: Array  #: ``(n,)``, what the predictors lead one to expect of each row's total
+    inflation: Array  #: of the variance, by serial correlation alone
+
+
 class RobustNoise:
     """The errors of a fit as a sum of autoregressions: of a panel's factors, and of the rest."""
 
@@ -89,11 +98,8 @@ class RobustNoise:
             self.parts = [autoregression(part, seen) for part in (factors, errors - factors)]
         self._fit = fit
 
-    def terms(self, h: Array, pooled: bool) -> tuple[Array, Array, Array]:
-        """For the sums ``hᵀ e``: their terms, ``(n, ...)``; the variance that each row adds to each
-        column of h, ``(n, m)``; and what `_variances` expect each row to add to all, ``(n,)``.
-        """
-        xp, terms, hidden, expected = self.xp, 0.0, 0.0, 0.0
+    def sums(self, h: Array, pooled: bool) -> Sums:
+        xp, terms, hidden, expected, steady = self.xp, 0.0, 0.0, 0.0, 0.0
         leverage = self._fit.leverage
         for part in self.parts:
             g, u = part.weights(h), part.innovations
@@ -102,8 +108,11 @@ class RobustNoise:
             # What fitting takes from the square of a residual is made up from the model.
             hidden = hidden + xp.sum(g**2 * (leverage * (usual + (2 - leverage) * extra)), axis=0)
             expected = expected + xp.sum(g**2 * (usual + extra), axis=(0, 2))
+            steady = steady + xp.sum(g**2) * xp.sum(u**2)
         terms = xp.sum(terms, axis=0, keepdims=True) if pooled else terms
-        return by_row(terms), xp.sum(xp.vecdot(terms, terms), axis=0) + hidden, expected
+        variances = xp.sum(xp.vecdot(terms, terms), axis=0) + hidden
+        white = xp.sum(h**2) * (self._fit.rss + self._fit.design.rounding)
+        return Sums(by_row(terms), variances, expected, steady / xp.maximum(white, 1e-30))
 
     def _variances(self, squares: Array) -> tuple[Array, Array]:
         """Each group's mean variance, and what is added at rows whose predictors are extreme."""

@@ -175,7 +175,9 @@ def _exact(
     least = max(2 * margin, X.d + q + 1)
     regression.require_rows(least, f"for two segments of {margin} with {X.d} predictor(s)")
     count = None if n_changes is None else change_count(n_changes, X, margin)
-    search, xp = ExactSearch(design, margin, count), namespace(design.Y)
+    xp = namespace(design.Y)
+    xp.empty(2**21)  # once it has freed so much at once, glibc keeps the memory of the tiles
+    search = ExactSearch(design, margin, count)
     if asked.kind == "auto":
         asked = regression.noise(asked, [search.fit(search.count(Noise("white"), alpha))])
     count = search.count(asked, alpha)
@@ -217,7 +219,7 @@ def _changes(
         return Changes(places)
     windows = zip(edges, edges[1:], edges[2:], strict=False)
     ends = [noise.interval(design.between(a, b, k)) + a for a, k, b in windows]
-    statistics, pvalues = xp.asarray(verdicts or [(0.0, 1.0)]).T
+    statistics, pvalues = xp.asarray(verdicts or [Verdict(0.0, 1.0)]).T
     return Changes(places, statistics, pvalues, xp.asarray(ends or [(0, 0)]))
 
 
