@@ -248,3 +248,13 @@ def with_constant(X, series=slice(None)):
 def test_bad_input(spoil, options, message):
     with pytest.raises(ValueError, match=message):
         cpb.panel_breaks(*spoil(*sample(shared=False)), **options)
+
+
+def test_a_cube_of_predictors_is_matched_by_its_dimensions():
+    xr = pytest.importorskip("xarray")
+    X, Y = sample(3, shared=False)
+    labels = {"time": range(1950, 2010), "firm": list("abc"), "predictor": ["price", "income"]}
+    cube = xr.DataArray(X, labels, list(labels))
+    result = cpb.panel_breaks(cube, cube.isel(predictor=0, drop=True).copy(data=Y))
+    assert result.predictors.tolist() == ["price", "income"]
+    np.testing.assert_allclose(result.coefficients, cpb.panel_breaks(X, Y).coefficients)

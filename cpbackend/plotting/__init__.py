@@ -12,7 +12,7 @@ from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.gate import Panel
 from cpbackend.inputs.predictors import as_predictors
 from cpbackend.plotting.overview import overview
-from cpbackend.tables.columns import coefficient_paths
+from cpbackend.tables.coefficients import coefficient_paths
 from cpbackend.tables.series import tally
 
 if TYPE_CHECKING:

@@ -34,7 +34,7 @@ from cpbackend.plotting.timeline import (
     mark_turns,
 )
 from cpbackend.tables import printable, turn_rows
-from cpbackend.tables.columns import coefficient_paths
+from cpbackend.tables.coefficients import coefficient_paths
 
 #: Inches.
 _WIDTH, _STRIP, _HEADER, _HEADING, _LINE = 9.6, 0.9, 0.62, 0.26, 0.15

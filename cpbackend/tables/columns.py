@@ -100,14 +100,6 @@ def change_columns(result: Findings, top: int = 3) -> dict[str, list[Any]]:
     return columns
 
 
-def coefficient_paths(result: Findings, series: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and standard errors, ``(K + 1, q)``: of one series, if each has its own."""
-    levels, errors = result.coefficients, result.standard_errors
-    if levels.ndim == 3:
-        levels, errors = levels[:, series, :], errors[:, series, :]
-    return to_numpy(levels), to_numpy(errors)
-
-
 def turn_rows(result: Findings) -> list[int]:
     return [] if result.turns is None else to_numpy(result.turns).tolist()
 

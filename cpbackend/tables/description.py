@@ -7,17 +7,13 @@ import numpy as np
 
 from cpbackend.backend import is_traced, to_numpy
 from cpbackend.findings import Findings
-from cpbackend.tables.columns import change_columns, coefficient_paths, name_of, turn_rows
+from cpbackend.tables.coefficients import pvalue_text, regression_lines
+from cpbackend.tables.columns import change_columns, turn_rows
 from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened
 
 REPR_ROWS = 12
 _NAMED = 6
 _BACKGROUNDS = {"flat": "flat", "trend": "a trend", "wandering": "a trend that wanders"}
-_NOISES = {
-    "white": "white, that is independent and of one variance",
-    "robust": "robust to correlated errors and uneven variance",
-    "hac": "HAC, by the quadratic spectral kernel in each segment",
-}
 
 
 def describe(result: Findings) -> str:
@@ -42,49 +38,8 @@ def describe(result: Findings) -> str:
             table.append(f"... and {count - REPR_ROWS:,} more; see to_frame()")
     concerned = {flag.note: _problems(to_numpy(raised)) for flag, raised in result._flags.items()}
     notes = [f"Note{concerned.get(note, '')}: {note}" for note in result.notes]
-    return "\n".join(
-        [f"{opening})", *table, *regression_lines(result), *background_lines(result), *notes]
-    )
-
-
-def regression_lines(result: Findings, top: int = 3, most: int | None = REPR_ROWS + 1) -> list[str]:
-    """The coefficients of the first ``most`` segments, the tests of the path, and the noise."""
-    if result.coefficients is None or not to_numpy(result.valid):
-        return []
-    labels = label_texts([result._time(0), *result.labels], result.times)
-    starts, series, whose = list(map(printable, labels[:most])), [0], ""
-    cells = {"from": starts}
-    if result.coefficients.ndim == 3:
-        series = np.argsort(-to_numpy(result.contributions).sum(axis=0), kind="stable")[
-            :top
-        ].tolist()
-        whose = " of the series that moved most" if len(labels) > 1 else " of the first series"
-        names = [shortened(printable(panel_text(name_of(result, j)))) for j in series]
-        cells = {"series": [name for name in names for _ in starts], "from": starts * len(series)}
-    paths = np.concat([np.dstack(coefficient_paths(result, j))[:most] for j in series])
-    for j, column in enumerate(paths.swapaxes(0, 1)):
-        heading = printable(
-            f"column {j}" if result.predictors is None else str(result.predictors[j])
-        )
-        while heading in cells:
-            heading += " "
-        cells[heading] = [f"{value:.4g} ({error:.2g})" for value, error in column]
-    lines = ["", f"Coefficients (standard errors){whose}:", *aligned(cells)]
-    lines += [f"... and {len(labels) - len(starts):,} more segments"] * (len(labels) > len(starts))
-    if result.path is not None and len(result.path) > 1:
-        tests = {
-            "changes": [str(k) for k in range(1, len(result.path))],
-            "RSS": [f"{float(fit.rss):.5g}" for fit in result.path[1:]],
-            "supF against none": [f"{f:.4g}" for f in to_numpy(result.sup_f)],
-            "against one fewer": [f"{f:.4g}" for f in to_numpy(result.sequential_f)],
-            "its p-value": list(map(_pvalue_text, to_numpy(result.sequential_pvalues))),
-        }
-        lines += ["", *aligned(tests)]
-    return lines + ([] if result.noise is None else ["", f"Noise: {_NOISES[result.noise]}."])
-
-
-def _pvalue_text(p: float) -> str:
-    return "<0.0001" if p < 1e-4 else f"{p:.2g}"
+    table += regression_lines(result, most=REPR_ROWS + 1)
+    return "\n".join([f"{opening})", *table, *background_lines(result), *notes])
 
 
 def _problems(raised: np.ndarray) -> str:
@@ -147,7 +102,7 @@ def readable(columns: dict[str, list[Any]], result: Findings) -> dict[str, list[
         ends = zip(texts("low_label"), texts("high_label"), strict=True)
         cells["95% interval"] = [low if low == high else f"{low} to {high}" for low, high in ends]
     if "pvalue" in columns:
-        cells["p-value"] = list(map(_pvalue_text, columns["pvalue"]))
+        cells["p-value"] = list(map(pvalue_text, columns["pvalue"]))
     elif "statistic" in columns:
         cells["statistic"] = [f"{statistic:.4g}" for statistic in columns["statistic"]]
     if "kind" in columns:

@@ -2,6 +2,7 @@
 
 For one regression or a panel, with given or exactly placed changes (Bai and Perron 2003):
 
+``least_squares``   on the device: the fit of many windows of rows, and of every split of each
 ``design``          least squares with given changes
 ``noise``           the variance of sums of errors that are not white
 ``costs``           the RSS of many segments, from running sums
@@ -10,7 +11,6 @@ For one regression or a panel, with given or exactly placed changes (Bai and Per
 
 For one regression, by blocks of rows (Shi, Wu and Jin 2011):
 
-``least_squares``   on the device: the fit of many windows of rows, and of every split of each
 ``sample``          batches those windows, and brings a few numbers for each to the host
 ``split_tests``     the CUSUM and χ² tests of a window's best split
 ``penalties``       LASSO, SCAD and MCP

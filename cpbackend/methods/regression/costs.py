@@ -5,6 +5,7 @@ from typing import Any
 
 from cpbackend.backend import Array, arange, namespace, pad, prefix_sum
 from cpbackend.methods.regression.design import Design, Fit, span
+from cpbackend.methods.regression.least_squares import split_windows
 
 #: A symmetric matrix of arrays, by the rows of its upper triangle.
 Triangle = list[list[Any]]
@@ -112,9 +113,14 @@ def rss_with_another(fit: Fit, margin: int) -> Array:
 
 
 def split_profile(fit: Fit) -> Array:
-    """The RSS, up to a constant, with a change at each place of a ``fit`` that has none."""
+    """The RSS, up to a constant, with the one change of ``fit`` at each place: ``(n - 1,)``."""
     design, n = fit.design, fit.design.n
+    if design.is_single and design.common is None and not design.fixed.shape[-1]:
+        series = namespace(fit.rss).concat([design.own, design.Y], axis=-1)[0, ...].mT
+        first = arange(0, 1, series)  # this scan's memory does not grow as the square of q
+        _, gains = split_windows(series, first, first + n, first + 1, width=n, eps=design.eps)
+        return -gains[0, :-1]
     if design.common is None or not design.own.shape[-1]:
-        return rss_with_another(fit, 1)
-    costs, places = SegmentCosts(design, fit.residuals), slice(1, n)
+        return rss_with_another(fit.unbroken, 1)
+    costs, places = SegmentCosts(design, fit.unbroken.residuals), slice(1, n)
     return costs(places, slice(0, 1))[:, 0] + costs(slice(n, n + 1), places)[0, :]

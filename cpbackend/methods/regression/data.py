@@ -1,8 +1,9 @@
 """From the user's X and y to checked data, and from a fitted model back to a result."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -67,7 +68,10 @@ class Regression:
         parts = columns[..., self.fixed], columns[..., self.changing], None
         return Design(Y, xp.ones_like(Y), *parts, xp.float64(1), rounding, self.eps)
 
-    def noise(self, asked: Noise, fits: Iterable[Fit]) -> Noise:
+    def segments(self, points: Sequence[int]) -> list[Fit]:
+        return [self.design.between(*ends) for ends in pairwise([0, *points, self.X.n])]
+
+    def noise(self, asked: Noise, fits: Sequence[Fit]) -> Noise:
         """For "auto", what the residuals of some consecutive fits call for."""
         if asked.kind != "auto":
             return asked

@@ -15,7 +15,6 @@ _NODES = 8
 #: The 97.5% point of Bai's (1997) law, as a cubic in the log of the chance that the date errs to
 #: that side. ``tests/test_regression_inference.py`` holds it to his formula.
 _REACH = (11.963, 0.1455, -1.9624, -0.3082)
-
 #: What the variance of the other rows counts for, in rows: see ``bench.study_regression_noise``.
 _PRIOR_ROWS = 6
 #: The greater of two exponential heights of mean 2 is below this with a chance of 95%.
@@ -67,12 +66,10 @@ class Noise:
             h = span(later, design.eps, after=fit.unbroken.spans[0]).basis[0, ...]
             scores = h.mT @ fit.unbroken.residuals[0, :, 0]
             wald = scores @ xp.linalg.pinv(hac(fit, h, self.prewhiten)) @ scores
-            statistic = wald * freedom / design.n
-            level = statistic
+            statistic = level = wald * freedom / design.n
         else:
-            level = _as_chi2(
-                xp.maximum(statistic / count - shift, 1e-3) / (1 - shift), shape, freedom
-            )
+            f = xp.maximum(statistic / count - shift, 1e-3) / (1 - shift)
+            level = _as_chi2(f, shape, freedom)
         return Test(statistic, level, shape, 1 - count / xp.maximum(statistic, 1.1 * count))
 
     def interval(self, fit: Fit, test: Test | None = None) -> Array:
@@ -84,19 +81,19 @@ class Noise:
         """
         xp, (_, point, n) = namespace(fit.rss), fit.edges
         drift, height = self._walk(fit)
-        if fit.design.is_single and self.kind != "robust" and not self.is_checked:
+        is_plain = fit.design.is_single and self.kind != "robust"
+        if is_plain and not self.is_checked:
             log_chance = xp.log(xp.maximum(height / xp.sum(height), 0.025))
             quantile = sum(c * log_chance**k for k, c in enumerate(_REACH))
             early, late = xp.ceil(xp.minimum(quantile * height / drift, n))
             return between(xp.asarray([point - int(late), point + int(early)]), 1, n - 1)
-        rss, places = split_profile(fit.unbroken), arange(1, n, height)
-        allowance = _ACCEPTED * xp.max(height) / (test or self.test(fit)).signal
-        accepted = (rss <= xp.sum(xp.where(places == point, rss, 0.0)) + allowance) | (
-            places == point
+        rss, places = split_profile(fit), arange(1, n, height)
+        allowance = (
+            _ACCEPTED * xp.max(height) / (1 if is_plain else (test or self.test(fit)).signal)
         )
-        return xp.stack(
-            [xp.min(xp.where(accepted, places, n)), xp.max(xp.where(accepted, places, 0))]
-        )
+        accepted = rss <= xp.sum(xp.where(places == point, rss, 0.0)) + allowance
+        dates = xp.where(accepted, places, point)
+        return xp.stack([xp.min(dates), xp.max(dates)])
 
     def _walk(self, fit: Fit) -> tuple[Array, Array]:
         """On each side, the drift of the RSS for a row, and a quarter of its variance over that."""
@@ -151,9 +148,8 @@ def _robust_law(fit: Fit, count: Array) -> tuple[Array, ...]:
     powers of their covariance, which the products of distinct terms estimate without bias.
     """
     xp, noise, design, steps = namespace(count), RobustNoise(fit), fit.design, fit.steps()
-    parts, variances, models, inflations = zip(
-        *(noise.sums(s.basis, s.pooled) for s in steps), strict=True
-    )
+    sums = [noise.sums(step.basis, step.pooled) for step in steps]
+    parts, variances, models, inflations = zip(*sums, strict=True)
     rows, expected = xp.sum(xp.concat(variances, axis=1), axis=1), sum(models)
     tiny = design.rounding / design.n
     mean, terms = xp.maximum(xp.sum(rows), count * tiny), xp.concat(parts, axis=1)

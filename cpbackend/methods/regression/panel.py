@@ -91,10 +91,8 @@ def panel_breaks(
     >>> result.changepoints, result.movers(80)[0].panel, result.coefficients.shape
     (array([80]), 7, (2, 30, 1))
     """
-    slopes, alpha = (
-        choice(slopes, "slopes", ("own", "common")),
-        number(alpha, "alpha", 0, 1, strict=True),
-    )
+    choice(slopes, "slopes", ("own", "common"))
+    alpha = number(alpha, "alpha", 0, 1, strict=True)
     if intercepts is not None:
         choice(intercepts, "intercepts, unless None,", ("fixed", "changing"))
     used = Noise("white" if choice(noise, "noise", NOISES) == "white" else "robust")
@@ -102,9 +100,8 @@ def panel_breaks(
         data = PanelData(X, Y, intercepts, choice(missing, "missing", ("skip", "error")) == "skip")
         panel, n = data.panel, data.panel.n
         least = data.X.shape[-1] * (slopes == "own") + (intercepts is not None) + 1
-        margin = (
-            max(int(TRIM * n), least) if min_size is None else integer(min_size, "min_size", least)
-        )
+        margin = max(int(TRIM * n), least) if min_size is None else min_size
+        margin = integer(margin, "min_size", least)
         if n < 2 * margin:
             raise ValueError(
                 f"X and Y are too short: they have {n} rows and need at least {2 * margin}, for "

@@ -22,6 +22,7 @@ from cpbackend.backend import (
     without_level,
 )
 from cpbackend.backend.types import Tree
+from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.conditions import require
 from cpbackend.inputs.gate import as_panel
 from cpbackend.inputs.predictors import as_predictors
@@ -48,6 +49,7 @@ class PanelData:
 
         self._moments = None
         if self.X.shape[0] == 1 and panel.d > panel.n:
+            require_memory(48 * panel.n**2, "The Gram matrix of Y", "Tell a stream its n_panels.")
             self._moments = reduce_columns(_moments, self.Y, centred=intercepts is not None)
             witness = xp.linalg.diagonal(self._moments[0])
         else:
@@ -98,9 +100,8 @@ class PanelData:
 
     def _columns(self, X: Array, slopes: str) -> tuple[Array, Array, Array]:
         """The fixed, own and common columns. An intercept comes last."""
-        fixed, own = (
-            self.seen[..., : int(self.intercepts == how)] for how in ("fixed", "changing")
-        )
+        ones, none = self.seen, self.seen[..., :0]
+        fixed, own = (ones if self.intercepts == how else none for how in ("fixed", "changing"))
         if slopes == "common":
             return fixed, own, X
         return fixed, self.xp.concat([X, own], axis=-1), None
@@ -108,14 +109,11 @@ class PanelData:
     def _separate(self) -> None:
         """Give each series its own predictors, which are zero at its gaps."""
         xp, self._moments = self.xp, None
-        remedy = "Fill the gaps and share X, or use fewer series."
-        self.panel.require_room(
-            200 * (self.X.shape[-1] + 1), "A regression for each series", remedy
-        )
+        cell_bytes, remedy = 200 * (self.X.shape[-1] + 1), "Fill the gaps and share X."
+        self.panel.require_room(cell_bytes, "A regression for each series", remedy)
         Y = stop_gradient(gathered(self.Y)).mT[..., None]
-        seen = ~(xp.isnan(Y) | xp.any(xp.isnan(self.X), axis=-1, keepdims=True)) | (
-            not self.panel.gaps
-        )
+        is_gap = xp.isnan(Y) | xp.any(xp.isnan(self.X), axis=-1, keepdims=True)
+        seen = ~(is_gap & self.panel.gaps)
         require(xp.any(seen), "X and Y have too few values: no row of any series is complete.")
         self.X, self.Y = xp.where(seen, self.X, 0.0), xp.where(seen, Y, 0.0)
         self.seen = astype(seen, self.X.dtype)
@@ -133,19 +131,14 @@ class PanelData:
         if not lost.any():
             return
         series = int(lost.any(axis=1).argmax())
-        names = [j if self.predictors is None else self.predictors[j] for j in range(q)]
-        culprits = ", ".join(
-            repr(name) for name, is_lost in zip(names, lost[series], strict=True) if is_lost
-        )
+        (columns,), named = lost[series].nonzero(), self.predictors
+        culprits = ", ".join(repr(j if named is None else named[j]) for j in columns.tolist())
         name = series if self.panel.names is None else self.panel.names[series]
         where = f" in series {name!r}" * (not lost.any(axis=1).all())
-        intercept = ", or constant over time, which the intercepts already are" * bool(
-            self.intercepts
-        )
+        constant = ", or it is constant over time, as the intercepts are" * bool(self.intercepts)
         raise ValueError(
             f"The coefficient of predictor {culprits} cannot be identified{where}: it is zero or "
-            f"collinear with others{intercept}. Drop it{' or that series' * bool(where)}"
-            f"{', or pass intercepts=None' * bool(self.intercepts)}."
+            f"collinear with others{constant}. Drop it{' or that series' * bool(where)}."
         )
 
 

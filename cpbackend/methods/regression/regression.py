@@ -1,7 +1,6 @@
 """Changes in the coefficients of a linear regression."""
 
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 from cpbackend.backend import namespace, pad, replaced
@@ -155,12 +154,15 @@ def regression_breaks(
             )
     search = BreakSearch(data, method, test, alpha)
     breaks = search.with_best_blocks() if n_blocks is None else search.with_blocks(n_blocks)
-    design = regression.design
-    used = regression.noise(asked, (design.between(*w) for w in pairwise([0, *breaks.points, n])))
+    design, segments = regression.design, regression.segments(breaks.points)
+    used = regression.noise(asked, segments)
     if used.kind != "white" and test != "none":
         breaks = search.retested(breaks, partial(_retest, design, used, margin))
-    fit = partial(sparse_fit, data) if select_variables else separate_fits
-    model = fit(design, breaks.points, used)
+        segments = regression.segments(breaks.points)
+    if select_variables:
+        model = sparse_fit(data, design, breaks.points, used)
+    else:
+        model = separate_fits(segments, used)
     converged = breaks.converged and model.converged
     changes = _changes(design, used, breaks.points, breaks.verdicts)
     flags = {NOT_CONVERGED: not converged}
@@ -287,7 +289,7 @@ def regression_cusum_test(
     return regression.result(
         "regression_cusum_test",
         _changes(design, used, points, verdicts),
-        separate_fits(design, points, used),
+        separate_fits(regression.segments(points), used),
         used,
         {NOT_SIGNIFICANT: verdict.pvalue > alpha},
         statistic=gains * (verdict.statistic / split.gain if points else 0.0),

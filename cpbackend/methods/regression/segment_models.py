@@ -32,11 +32,11 @@ def model_of(fit: Fit, noise: Noise, layout: Array = None) -> Model:
     return Model(layout @ coefficients(fit)[0][0, :, 0], errors, float(fit.rss))
 
 
-def separate_fits(design: Design, points: Sequence[int], noise: Noise) -> Model:
+def separate_fits(segments: Sequence[Fit], noise: Noise) -> Model:
     """Least squares in each segment, with the segment's own noise."""
-    fits = [model_of(design.between(*ends), noise) for ends in pairwise([0, *points, design.n])]
+    fits = [model_of(segment, noise) for segment in segments]
     parts = zip(*((fit.coefficients, fit.standard_errors) for fit in fits), strict=True)
-    levels, errors = map(namespace(design.Y).concat, parts)
+    levels, errors = map(namespace(segments[0].rss).concat, parts)
     return Model(levels, errors, sum(fit.rss for fit in fits))
 
 
