@@ -90,12 +90,12 @@ class ExactSearch:
 
     def sequential(self, count: int, noise: Noise) -> tuple[float, float]:
         """supF(count + 1 | count) and its p-value: the strongest of each segment's best split."""
-        found = [(0.0, 1.0)]
+        found, windows = [(0.0, 1.0)], noise.allowance * (count + 1)
         for start, stop in pairwise(map(int, self._edges(self.points(count)))):
             if stop - start >= 2 * self.margin:
                 rss = rss_with_another(self.design.between(start, stop), self.margin)
                 test = self._test(noise, start, start + int(self.xp.argmin(rss)) + 1, stop)
-                found.append((float(test.statistic), float(self._pvalue(test, count + 1))))
+                found.append((float(test.statistic), float(self._pvalue(test, windows))))
         return max(found)
 
     def is_trimmed(self, count: int) -> Array:
@@ -116,7 +116,7 @@ class ExactSearch:
     def _tested(self, noise: Noise, start: int, point: int, stop: int) -> Test:
         return noise.test(self.design.between(start, stop, point))
 
-    def _pvalue(self, test: Test, windows: int) -> Array:
+    def _pvalue(self, test: Test, windows: float) -> Array:
         """The chance of such a test in any of so many windows, each trimmed as the whole is."""
         return self.xp.minimum(windows * test.pvalue(self.design.n, self.margin), 1.0)
 
@@ -158,8 +158,6 @@ class ExactSearch:
         return xp.sort(while_loop(lambda state: state[2] < count, move, state)[0])
 
 
-def _windows(count: int, noise: Noise) -> int:
-    """The tests among which the level is shared. Neighbours that were placed to suit each other
-    also hide some of the noise's persistence: see ``bench.study_regression_noise``.
-    """
-    return count**2 if noise.kind == "robust" else count
+def _windows(count: int, noise: Noise) -> float:
+    """The tests among which the level is shared. Neighbours, too, were placed to fit the noise."""
+    return noise.allowance * (count**2 if noise.kind == "robust" else count)

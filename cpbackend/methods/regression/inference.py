@@ -51,6 +51,13 @@ class Noise:
     prewhiten: bool = True
     is_checked: bool = False  #: whether "white" is what "auto" found, and not what was asked for
 
+    @property
+    def allowance(self) -> float:
+        """A factor on p-values, since a date that was chosen to fit the noise hides some of it from
+        the robust estimate. ``bench.study_regression_noise`` checks it.
+        """
+        return 1.5 if self.kind == "robust" else 1.0
+
     def test(self, fit: Fit) -> Test:
         xp, design = namespace(fit.rss), fit.design
         gain = xp.maximum(fit.unbroken.rss - fit.rss - design.rounding, 0.0)

@@ -28,7 +28,7 @@ class Autoregression(NamedTuple):
     def weights(self, h: Array) -> Array:
         """g for each column of h."""
         xp, n = namespace(h), h.shape[1]
-        size = 2 ** (2 * n + len(_ADMITTED)).bit_length()
+        size = 2 ** (n + 256).bit_length()  # room for the filter to die out before it wraps round
 
         def filtered() -> Array:
             response = xp.conj(xp.fft.rfft(self.polynomial, n=size))[:, None]
@@ -102,7 +102,7 @@ class RobustNoise:
         xp, terms, hidden, expected, steady = self.xp, 0.0, 0.0, 0.0, 0.0
         leverage = self._fit.leverage
         for part in self.parts:
-            g, u = part.weights(h), part.innovations
+            g, u = part.weights(h) * self._fit.design.seen, part.innovations
             terms = terms + g[..., None] * u[..., None, :]
             usual, extra = self._variances(xp.vecdot(u, u)[..., None])
             # What fitting takes from the square of a residual is made up from the model.

@@ -209,7 +209,7 @@ def _retest(design: Design, noise: Noise, margin: int, split: Split) -> Verdict:
         return Verdict(0.0, 1.0)
     test = noise.test(design.between(split.start, split.start + split.size, split.point))
     tail = search_tail(float(test.level), split.size, float(test.freedom), margin)
-    return Verdict(float(test.statistic), tail)
+    return Verdict(float(test.statistic), min(noise.allowance * tail, 1.0))
 
 
 def _changes(
