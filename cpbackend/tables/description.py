@@ -7,6 +7,7 @@ import numpy as np
 
 from cpbackend.backend import is_traced, to_numpy
 from cpbackend.findings import Findings
+from cpbackend.tables.coefficients import pvalue_text, regression_lines
 from cpbackend.tables.columns import change_columns, turn_rows
 from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened_apart
 
@@ -37,6 +38,7 @@ def describe(result: Findings) -> str:
             table.append(f"... and {count - REPR_ROWS:,} more; see to_frame()")
     concerned = {flag.note: _problems(to_numpy(raised)) for flag, raised in result._flags.items()}
     notes = [f"Note{concerned.get(note, '')}: {note}" for note in result.notes]
+    table += regression_lines(result, most=REPR_ROWS + 1)
     return "\n".join([f"{opening})", *table, *background_lines(result), *notes])
 
 
@@ -101,7 +103,7 @@ def readable(columns: dict[str, list[Any]], result: Findings) -> dict[str, list[
         ends = zip(texts("low_label"), texts("high_label"), strict=True)
         cells["95% interval"] = [low if low == high else f"{low} to {high}" for low, high in ends]
     if "pvalue" in columns:
-        cells["p-value"] = ["<0.0001" if p < 1e-4 else f"{p:.2g}" for p in columns["pvalue"]]
+        cells["p-value"] = list(map(pvalue_text, columns["pvalue"]))
     elif "statistic" in columns:
         cells["statistic"] = [f"{statistic:.4g}" for statistic in columns["statistic"]]
     if "kind" in columns:
