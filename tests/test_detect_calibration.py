@@ -17,12 +17,7 @@ CASES = {
 }
 
 
-TOO_RARE = pytest.mark.xfail(reason="White noise in many series raises too few alarms.")
-
-
-@pytest.mark.parametrize(
-    "case", [pytest.param(x, marks=[TOO_RARE] * (x == "many flat series")) for x in CASES]
-)
+@pytest.mark.parametrize("case", CASES)
 def test_the_rate_of_false_alarms_follows_alpha(case):
     (make, trend, runs), rng = CASES[case], np.random.default_rng(0)
     results = (cpb.detect(make(rng), trend=trend, season=False, alpha=0.3) for _ in range(runs))

@@ -13,7 +13,6 @@ from cpbackend.backend.engines.numpy_engine import NumpyEngine
 from cpbackend.methods.detect.digest import is_large
 
 N, D = 1500, 420
-SKETCH_PLACES = "No stretch is sure of one step, so the sketch places it, a row off."
 
 
 def planted(rng, background="white", kind="strong", shape=(N, D)):
@@ -26,13 +25,7 @@ def known(case, reason):
     return pytest.param(case, marks=pytest.mark.xfail(reason=reason))
 
 
-@pytest.mark.parametrize(
-    "background",
-    [
-        *("white", "t3", "AR(0.5)", "trend", "walk"),
-        known("factors", SKETCH_PLACES),
-    ],
-)
+@pytest.mark.parametrize("background", ["white", "t3", "AR(0.5)", "trend", "walk", "factors"])
 def test_clear_steps_are_placed_to_the_row(rng, background):
     Y, points = planted(rng, background)
     result = cpb.detect(Y, alpha=0.001)
@@ -43,8 +36,7 @@ def test_clear_steps_are_placed_to_the_row(rng, background):
 @pytest.mark.parametrize(
     "kind",
     [
-        *("none", "weak", "sparse", "bend"),
-        known("short", "Of a faint excursion, only one end may be reported."),
+        *("none", "weak", "sparse", "short", "bend"),
         known("many", "One of forty faint steps is missed."),
     ],
 )
@@ -65,12 +57,16 @@ def test_the_exact_route_gives_the_same_changes_and_sizes(rng):
         np.testing.assert_allclose(getattr(large, name), getattr(exact, name), atol=1e-9)
 
 
-@pytest.mark.parametrize("background", ["seasons", known("meters", SKETCH_PLACES)])
+@pytest.mark.parametrize("background", ["seasons", "meters"])
 def test_seasons_are_found_and_allowed_for(rng, background):
     Y, points = planted(rng, background)
     result = cpb.detect(Y, alpha=0.001)
     assert result.changepoints.tolist() == points.tolist()
     assert 168 in result.periods
+
+
+def test_a_slow_drift_that_all_share_is_no_change(rng):
+    assert cpb.detect(planted(rng, "slow factor", "none")[0], alpha=0.01).n_changes == 0
 
 
 def test_gaps_and_late_starts_are_no_changes(rng):

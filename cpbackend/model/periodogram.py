@@ -50,8 +50,9 @@ class Lines:
         return below + (places - low) * (above - below)
 
     def surprise(self, rates: np.ndarray, problem: np.ndarray | int = 0) -> np.ndarray:
-        # A guard for real panels, whose slowest waves come from the few series that wander most.
-        dimension = np.clip(rates * self.n / 16, 1, self.dimension[problem])
+        # A guard for narrow panels, whose slow waves come from the few series that wander most.
+        variety = np.maximum(rates * self.n, self.steps.shape[2]) / 16
+        dimension = np.clip(variety, 1, self.dimension[problem])
         top = dimension * np.where(rates > 0.5 - 0.25 / self.n, 1, 2)  # no sine at a half
         counts = np.interp(np.floor(rates * (self.n * FINE)) / FINE, self.centres, self.counts)
         return f_surprise(np.maximum(self.at(rates, problem) - 1, 0), top, dimension * counts)

@@ -22,7 +22,7 @@ def beyond_habit(fit: Fit, channels: Channels, places: Array, follows: Array) ->
     surprise = namespace(places).maximum(
         _among_jumps(fit, channels, places, follows), _among_blocks(fit, channels, places)
     )
-    return surprise - channels.penalty[:, None] - 0.6  # a guard against a tail's sampling error
+    return surprise - channels.penalty[:, None]
 
 
 def _among_jumps(fit: Fit, channels: Channels, places: Array, follows: Array) -> Array:

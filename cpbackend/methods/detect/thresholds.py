@@ -9,9 +9,8 @@ RELIEF = (
     ((2.6, 2.6), (-1.3, 4.2)),
     ((1.0, 4.2), (1.8, 5.1)),
 )
-#: What a shock and a gradual step pay more, so that a step wins where it does nearly as well: one
-#: abrupt step in a hundred is then called gradual.
-SHOCK_PAYS, RISE_PAYS = 1.5, 2.5
+#: What a shock and a gradual step pay more, so that a step wins where it does nearly as well.
+SHOCK_PAYS, RISE_PAYS = 1.5, 2.0
 
 
 def relief(rows: Array, dimension: Array) -> tuple[Array, Array]:
