@@ -83,6 +83,12 @@ CALLS = {
         _fit("coefficients"),
         regression,
     ),
+    "panel_breaks": Call(
+        lambda Y: cpb.panel_breaks(
+            np.cos(np.arange(Y.shape[0])), Y, intercepts="changing", n_changes=2
+        ),
+        _fit("coefficients", "standard_errors", "statistics"),
+    ),
     "regression_cusum_test": Call(
         lambda Z: cpb.regression_cusum_test(Z[:, 1:], Z[:, 0]), ("statistic",), regression
     ),

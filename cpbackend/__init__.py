@@ -14,6 +14,7 @@ from cpbackend.methods.lars.lars import group_fused_lars, ls_tv
 from cpbackend.methods.lasso.denoise import tv_denoise
 from cpbackend.methods.lasso.lasso import group_fused_lasso, group_fused_lasso_path, lambda_max
 from cpbackend.methods.locate.locate import locate
+from cpbackend.methods.regression.panel import panel_breaks
 from cpbackend.methods.regression.regression import regression_breaks, regression_cusum_test
 from cpbackend.methods.sbs.sbs import sbs, sbs_mvts
 from cpbackend.methods.segment.segment import segment
@@ -46,6 +47,7 @@ __all__ = [
     "locate",
     "ls_tv",
     "metrics",
+    "panel_breaks",
     "panel_cusums",
     "read_panel",
     "regression_breaks",

@@ -63,7 +63,13 @@ class Segmentation(Findings):
     lam, duality_gap, converged, iterations : arrays, shape (...)
         The penalty of an iterative solver, its relative duality gap, and how it ended.
     coefficients, standard_errors : arrays, shape (..., K + 1, q)
-        Each segment's regression.
+        Each segment's regression. Where a panel's series have their own, ``(K + 1, d, q)``.
+    intercepts : array, shape (K + 1, d)
+        Those of `panel_breaks`.
+    noise : str
+        What a regression's tests and standard errors assumed: "white", "robust" or "hac".
+    sup_f, sequential_f, sequential_pvalues : arrays, shape (len(path) - 1,)
+        For an exact regression, the tests of each count against none and against one fewer.
     durations : integer array, shape (..., K)
         The rows that each change of `detect` takes to settle, 1 if it is abrupt. A gradual step is
         one change of kind "level", dated by its onset.

@@ -15,16 +15,11 @@ from cpbackend.backend.choose import BACKENDS
 from cpbackend.backend.invalid import find_bad_values
 from cpbackend.cli.flags import PICKING, READING, SELECTING, TUNING, Flags, given, identifier
 from cpbackend.cli.loading import load
-from cpbackend.cli.methods import (
-    EACH,
-    METHODS,
-    Method,
-    regression_columns,
-    regression_sides,
-    takers,
-)
+from cpbackend.cli.methods import EACH, METHODS, Method, takers
 from cpbackend.cli.output import as_csv, as_json, as_table
 from cpbackend.cli.prepare import GAPS, TRANSFORMS, transformed, without_gaps
+from cpbackend.cli.regression_loading import load_regression
+from cpbackend.cli.regressions import panel_sides, regression_sides, with_roles
 from cpbackend.cli.saving import check_format, check_targets, save
 from cpbackend.cli.terminal import UsageError, flag, say
 from cpbackend.inputs.labelled import LabelledPanel
@@ -130,8 +125,12 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError(f"--each runs detect on every series, and not {arguments.method}.")
     method = EACH if arguments.each else METHODS[arguments.method]
     keywords = given(arguments, TUNING)
-    method.check(keywords, TUNING)
-    _check(arguments, method)
+    if arguments.response and method is METHODS["detect"]:
+        method = METHODS["regression_breaks"]
+    is_regression = bool(arguments.response) and method.takes("response")
+    if not is_regression:  # whose file decides between one regression and a panel
+        method.check(keywords, TUNING)
+    _check(arguments, METHODS["panel_breaks"] if is_regression else method)
     if arguments.backend == "jax":
         os.environ.setdefault("JAX_ENABLE_X64", "1")  # files hold 64-bit numbers
     if arguments.quiet:
@@ -140,14 +139,19 @@ def run(arguments: argparse.Namespace) -> int:
     asarray([0.0], **where)  # a missing backend is reported before a long read
     report: Report = (lambda sentence: None) if arguments.quiet else say
 
-    data = load(arguments, method, report)
+    if is_regression:
+        method, data = load_regression(arguments, method, report)
+        method.check(keywords, TUNING)
+        _check(arguments, method)
+    else:
+        data = load(arguments, method, report)
     if isinstance(data, ColumnSource):
         result, gaps = _run_stream(method, data, keywords, arguments.missing, report)
         facts = {"d": data.shape[-1], "missing": gaps}
     else:
         if method.takes("response"):
             roles = keywords.pop("response", None), keywords.pop("predictors", None)
-            data = regression_columns(data, *roles)
+            data = with_roles(data, *roles, long=method.name == "panel_breaks")
         how = arguments.missing or method.gaps
         observed = transformed(data, arguments.transform, report)
         data, gaps = without_gaps(observed, how, report)
@@ -244,7 +248,9 @@ def _with_gaps(filled: LabelledPanel, observed: LabelledPanel) -> LabelledPanel:
 
 def _plot(result: Segmentation, data: Any, arguments: argparse.Namespace) -> None:
     options: dict[str, Any] = {"top": arguments.top} if arguments.each and arguments.top else {}
-    if result.coefficients is not None:  # a regression is drawn on its response
+    if result.method == "panel_breaks":
+        options["X"], data = panel_sides(data)
+    elif result.coefficients is not None:  # a regression is drawn on its response
         options["X"], data = regression_sides(data, arguments.intercept is not False)
     image = io.BytesIO()
     figure = result.plot(data, transform=TRANSFORMS.get(arguments.transform), **options)

@@ -111,7 +111,10 @@ TUNING: Flags = {
     "season": _flag(
         "seasonal periods in rows, 'none' or 'auto'", "PERIOD[,PERIOD...]", type=_season
     ),
-    "noise": _flag("'auto' corrects for serial dependence", choices=("white", "auto")),
+    "noise": _flag(
+        "'auto' corrects for serial dependence; the last two are for regressions",
+        choices=("white", "auto", "robust", "hac"),
+    ),
     "weights": _flag("the weights of the CUSUM", choices=("auto", "standard", "simple")),
     "lam": _flag("the penalty", "X", type=float),
     "tol": _flag("the duality gap at which to stop", "X", type=float),
@@ -128,8 +131,11 @@ TUNING: Flags = {
     "algorithm": _flag(
         "how to pick candidates",
         type=identifier,
-        choices=("adaptive_lasso", "least_squares", "scad", "mcp"),
+        choices=("adaptive_lasso", "least_squares", "scad", "mcp", "exact"),
     ),
+    "fixed": _names("the predictors whose coefficients do not change, such as '(intercept)'"),
+    "slopes": _flag("each series' own, by default, or common", choices=("own", "common")),
+    "intercepts": _flag("each series'; fixed by default", choices=("fixed", "changing", "none")),
     "test": _flag("how to confirm them", choices=("cusum", "chi2", "none")),
     "n_blocks": _flag("the number of blocks of rows", "N", type=int),
     "select_variables": _flag("also find which coefficients are zero", action="store_true"),

@@ -24,11 +24,20 @@ from cpbackend.tables import (
     readable_columns,
     turn_rows,
 )
+from cpbackend.tables.coefficients import regression_lines
 from cpbackend.tables.series import level_text, ranked_cells, ranked_columns, tally
 
 #: Version 0 had no such key.
 _JSON_VERSION = 1
-_DETAILS = ("rss", "lam", "duality_gap", "converged", "coefficients", "standard_errors")
+_DETAILS: tuple[str, ...] = (
+    "rss",
+    "lam",
+    "duality_gap",
+    "converged",
+    "coefficients",
+    "standard_errors",
+)
+_DETAILS += ("intercepts", "sup_f", "sequential_f", "sequential_pvalues")
 #: Where a spreadsheet could see a formula start, whichever delimiter it splits at.
 _FORMULA = re.compile(r"""(^|[,;])(?=[\s"]*[=+\-@＝＋－＠])""")
 
@@ -45,8 +54,7 @@ def as_table(result: Segmentation, top: int) -> str:
         renamed = {"change": "rows before", "label": "new segment starts"}
         order = sorted(cells, key=lambda heading: (heading != "series", heading != "label"))
         lines += ["", *aligned({renamed.get(key, key): cells[key] for key in order})]
-    if result.coefficients is not None:
-        lines += ["", "Coefficients (standard errors):", *aligned(_coefficients(result))]
+    lines += regression_lines(result, top)
     if result.rss is not None:
         is_squares = result.cost in (None, "mean", "trend")
         name = "Residual sum of squares" if is_squares else f"Total {result.cost} cost"
@@ -56,18 +64,6 @@ def as_table(result: Segmentation, top: int) -> str:
     if result.notes:
         lines += ["", *(f"Note: {note}" for note in result.notes)]
     return "\n".join(lines) + "\n"
-
-
-def _coefficients(result: Segmentation) -> dict[str, list[str]]:
-    starts = label_texts(
-        [0 if result.times is None else result.times[0], *result.labels], result.times
-    )
-    columns = {"from": list(map(printable, starts))}
-    estimates, errors = to_numpy(result.coefficients).T, to_numpy(result.standard_errors).T
-    for name, values, spreads in zip(np.asarray(result.names), estimates, errors, strict=True):
-        pairs = zip(values, spreads, strict=True)
-        columns[printable(f"{name} ")] = [f"{value:.4g} ({spread:.2g})" for value, spread in pairs]
-    return columns
 
 
 def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
@@ -101,7 +97,9 @@ def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
             "turn_labels": _plain_labels(result, list(map(result._time, turns))),
         }
     if result.coefficients is not None:
-        document["predictors"] = np.asarray(result.names).tolist()
+        document |= {"predictors": np.asarray(result.predictors).tolist(), "noise": result.noise}
+    if result.method == "panel_breaks":
+        document["series"] = np.asarray(result.names).tolist()
     return json.dumps(_finite({**document, "notes": result.notes}), allow_nan=False) + "\n"
 
 

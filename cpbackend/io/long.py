@@ -27,7 +27,8 @@ def pivot(
 ) -> Grid | None:
     """The table by time and panel; None, unless ``certain``, if no column names panels."""
     first, rows = factorize(times.labels if times.keys is None else times.keys)
-    measures = find_names(table, options.value, "value")
+    is_all = options.value == ("*",)
+    measures = [] if is_all else find_names(table, options.value, "value")
     rest = other_columns(table, [*time, *measures])
     keys = find_names(table, options.panel, "panel")
     found = [] if keys else panel_columns(table, rest, rows, options)
@@ -36,7 +37,9 @@ def pivot(
         return None
     examples, panels = panels_of(table, keys, rows, report)
     if not measures:
-        measures = _measures(table, [j for j in rest if j not in keys], panels, examples)
+        others = [j for j in rest if j not in keys]
+        named = [j for j in others if table.names[j].lower() in _VALUE_NAMES and not is_all]
+        measures = named[:1] or _measures(table, others, panels, examples)
     if all(roles.is_empty(table, j) for j in measures):
         where = titles(table, measures or [len(table.names) - 1])
         raise ValueError(f"The table has no values: {where} is empty, or holds only labels.")
@@ -95,10 +98,7 @@ def repeats_often(times: Times) -> bool:
 
 
 def _measures(table: Table, rest: list[int], panels: np.ndarray, examples: np.ndarray) -> list[int]:
-    """The columns of values: the one so named, or all numbers that vary within a panel."""
-    for j in rest:
-        if table.names[j].lower() in _VALUE_NAMES:
-            return [j]
+    """The columns of numbers that vary within a panel."""
     ignored = roles.not_panels(table, rest)
     numeric = [j for j in rest if j not in ignored]
     varying = [j for j in numeric if (table.column(j) != table.column(j)[examples][panels]).any()]
