@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from cpbackend import __version__
-from cpbackend.cli import backends, compare, detect_command, interrupts
+from cpbackend.cli import backends, compare, detect_command, interrupts, watch
 from cpbackend.cli.terminal import UsageError, say
 from cpbackend.inputs.memory import ran_out
 
 _COMMANDS: dict[str, tuple[Any, str]] = {
     "detect": (detect_command, "find the change points in a file"),
+    "watch": (watch, "raise an alarm when the new rows of a file or a pipe change"),
     "backends": (backends, "list the array libraries and devices that are usable here"),
     "bench": (compare, "time the same work on every backend and device, and check that they agree"),
 }

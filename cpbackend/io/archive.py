@@ -2,15 +2,17 @@
 
 The member ``cpbackend`` holds JSON: the format's version, and the object as a tree of nodes
 ``{kind: content}`` whose leaves name the other members. A field that a file lacks gets its default,
-so later releases open it. Earlier ones would call a file with a new field damaged, so a file that
-holds one gets a new version.
+so later releases open it. Earlier ones cannot open a file with a new field, so a file that holds one
+gets a new version.
 """
 
 import json
+import math
 import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from inspect import signature
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,27 +21,31 @@ import numpy as np
 from cpbackend.backend import Array, asarray, from_host, is_array, is_traced, to_numpy
 from cpbackend.backend.types import Device
 from cpbackend.findings import Background, Changes, Flag
+from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.labelled import Labels
 from cpbackend.io.atomic import replacing
 from cpbackend.io.label_codec import decoded, encoded
+from cpbackend.methods.monitor.arrivals import Pace
+from cpbackend.methods.monitor.monitor import Monitor
+from cpbackend.methods.monitor.step import MonitorState, Sums
 from cpbackend.result import Segmentation
 from cpbackend.segmentations import Segmentations
 from cpbackend.stats.summary import Levels, Summary
 
-#: The latest version of these files. Version 0 had only pickles, 2 added `Segmentations`, and 3
-#: durations and turns. A file gets the lowest version that holds it, so that earlier releases open
-#: what they can.
-FORMAT_VERSION = 3
+#: The version that first held each record, or ``Record.field``, if that was not 1. A file gets the
+#: lowest version that holds it, so that earlier releases open what they can.
+_SINCE = {
+    "Segmentations": 2,
+    "Changes.durations": 3,
+    "Background.turns": 3,
+    "Monitor": 4,
+}
+FORMAT_VERSION = max(_SINCE.values())
 
 _INDEX = "cpbackend"
-_RECORDS: dict[str, type] = {
-    "Segmentation": Segmentation,
-    "Segmentations": Segmentations,
-    "Changes": Changes,
-    "Background": Background,
-    "Summary": Summary,
-    "Levels": Levels,
-}
+_SAVED = Segmentation, Segmentations, Summary, Monitor
+_PARTS = Changes, Background, Levels, MonitorState, Sums, Pace
+_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (*_SAVED, *_PARTS)}
 #: What reading a damaged file can raise.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -53,8 +59,14 @@ _DAMAGE = (
 )
 
 
-def save(path: str | os.PathLike[str], result: Segmentation | Summary | Sequence[Any]) -> None:
-    """Write a result, a summary or a sequence of them to a file that every later release opens.
+class _UnknownError(Exception):
+    """A sound file holds a record or a field that this release lacks."""
+
+
+def save(
+    path: str | os.PathLike[str], result: Segmentation | Summary | Monitor | Sequence[Any]
+) -> None:
+    """Write a result, a summary, a monitor or several to a file that every later release opens.
 
     The file is an .npz with the labels in it. It is written beside ``path`` and then renamed, so
     a failure leaves an earlier file as it was.
@@ -63,7 +75,7 @@ def save(path: str | os.PathLike[str], result: Segmentation | Summary | Sequence
     ----------
     path : str or path
         Used as given; no suffix is added.
-    result : Segmentation, Summary, or a sequence of them
+    result : Segmentation, Summary, Monitor, or a sequence of them
         On any backend.
 
     Examples
@@ -77,16 +89,25 @@ def save(path: str | os.PathLike[str], result: Segmentation | Summary | Sequence
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the path first, then the result, not a {type(path).__name__}.")
-    items = result if isinstance(result, tuple | list) else [result]
-    version = max(map(_version, items), default=1)
+    for item in result if isinstance(result, tuple | list) else [result]:
+        if not isinstance(item, _SAVED):
+            raise TypeError(
+                f"save takes results, summaries and monitors, not a {type(item).__name__}."
+            )
     if is_traced(result):
         raise TypeError("A traced result cannot be saved. Return it from the trace first.")
-    members: dict[int, tuple[str, np.ndarray]] = {}
-    index = json.dumps({"format": version, "content": _node(result, members)})
-    arrays: dict[str, Any] = {_INDEX: np.frombuffer(index.encode(), np.uint8)}
-    arrays.update(members.values())
+    arrays = members_of(result)
     with replacing(Path(path)) as file:
         np.savez(file, **arrays)
+
+
+def members_of(result: Any) -> dict[str, Any]:
+    """The arrays of the .npz file that holds ``result``."""
+    members: dict[int, tuple[str, np.ndarray, Array]] = {}
+    content = _node(result, members)
+    index = json.dumps({"format": _version(content), "content": content})
+    arrays = {name: host for name, host, _ in members.values()}
+    return {_INDEX: np.frombuffer(index.encode(), np.uint8)} | arrays
 
 
 def load(path: str | os.PathLike[str], *, backend: str = "numpy", device: Device = None) -> Any:
@@ -101,14 +122,14 @@ def load(path: str | os.PathLike[str], *, backend: str = "numpy", device: Device
 
     Returns
     -------
-    Segmentation, Summary, or a tuple of them
+    Segmentation, Summary, Monitor, or a tuple of them
 
     Raises
     ------
     ValueError
         If the file is damaged, of another kind, or from a later release.
     """
-    beside = asarray([0.0], backend=backend, device=device)
+    beside = asarray([0.0], backend=backend, device=device, dtype="float32")  # which all have
     with Path(path).open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise ValueError(_foreign(path))
@@ -118,6 +139,12 @@ def load(path: str | os.PathLike[str], *, backend: str = "numpy", device: Device
             index = json.loads(members[_INDEX].tobytes()) if members else None
             if index is not None and index["format"] <= FORMAT_VERSION:
                 return _Reader(members, beside).value(index["content"])
+        except MemoryError:
+            raise
+        except _UnknownError as error:
+            raise ValueError(
+                f"{path} is from a later release: it holds {error}. Upgrade cpbackend."
+            ) from None
         except OverflowError as error:
             raise ValueError(f"{path} cannot be loaded on {backend}: {error}") from error
         except _DAMAGE as error:
@@ -130,22 +157,35 @@ def load(path: str | os.PathLike[str], *, backend: str = "numpy", device: Device
     )
 
 
-def _version(item: object) -> int:
-    if isinstance(item, Summary):
-        return 1
-    if not isinstance(item, Segmentation):
-        raise TypeError(f"save takes results and summaries, not a {type(item).__name__}.")
-    if item._changes.durations is not None or item.turns is not None:
-        return 3
-    return 2 if isinstance(item, Segmentations) else 1
+def _version(node: Any) -> int:
+    """The lowest that holds a `_node`."""
+    if not isinstance(node, dict):
+        return max(map(_version, node), default=1) if isinstance(node, list) else 1
+    ((kind, content),) = node.items()
+    if kind not in _RECORDS:
+        return _version(content)
+    names = kind, *(f"{kind}.{field}" for field in content)
+    return max(_version(list(content.values())), *(_SINCE.get(name, 1) for name in names))
 
 
 def _members(file: BinaryIO) -> dict[str, np.ndarray]:
     """The arrays of an .npz that `save` wrote; none for any other .npz."""
     with np.load(file, allow_pickle=False) as archive:
+        if _INDEX not in archive:
+            return {}
+        entries, npy = archive.zip.infolist(), np.lib.format
+        size = sum(entry.file_size for entry in entries)
+        require_memory(size, f"Loading {file.name}", "Load it where there is more.")
         if damaged := archive.zip.testzip():  # NumPy would believe a header before its checksum
             raise zipfile.BadZipFile(damaged)
-        return dict(archive) if _INDEX in archive else {}
+        for entry in entries:  # and would make room for whatever a header claims
+            with archive.zip.open(entry) as member:
+                is_first = npy.read_magic(member) == (1, 0)
+                read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+                shape, _, dtype = read(member)
+            if math.prod(shape) * max(dtype.itemsize, 1) > entry.file_size:
+                raise EOFError(entry.filename)
+        return dict(archive)
 
 
 def _foreign(path: str | os.PathLike[str]) -> str:
@@ -155,12 +195,12 @@ def _foreign(path: str | os.PathLike[str]) -> str:
     )
 
 
-def _node(value: Any, members: dict[int, tuple[str, np.ndarray]]) -> Any:
+def _node(value: Any, members: dict[int, tuple[str, np.ndarray, Array]]) -> Any:
     """``value`` as JSON. Its arrays go to ``members`` by identity, as a path's fits share some."""
 
     def member(array: Array) -> str:
         if id(array) not in members:
-            members[id(array)] = f"a{len(members)}", to_numpy(array)
+            members[id(array)] = f"a{len(members)}", to_numpy(array), array  # keeps its id
         return members[id(array)][0]
 
     if is_array(value):
@@ -174,7 +214,8 @@ def _node(value: Any, members: dict[int, tuple[str, np.ndarray]]) -> Any:
     if isinstance(value, Mapping):
         return {"flags": [[*flag, _node(raised, members)] for flag, raised in value.items()]}
     if type(value).__name__ in _RECORDS:
-        fields = {name: _node(x, members) for name, x in vars(value).items() if x is not None}
+        stored = value.__getstate__() if isinstance(value, Monitor) else vars(value)
+        fields = {name: _node(x, members) for name, x in stored.items() if x is not None}
         return {type(value).__name__: fields}
     return value
 
@@ -197,9 +238,13 @@ class _Reader:
         if not isinstance(node, dict):
             return node
         ((kind, content),) = node.items()
-        if kind in _RECORDS:
-            return _RECORDS[kind](**{name: self.value(x) for name, x in content.items()})
-        return self._kinds[kind](content)
+        if kind in self._kinds:
+            return self._kinds[kind](content)
+        if kind not in _RECORDS:
+            raise _UnknownError(f"a {kind!r:.80}")
+        if unknown := content.keys() - signature(_RECORDS[kind]).parameters:
+            raise _UnknownError(f"the field {min(unknown)!r:.80} of a {kind}")
+        return _RECORDS[kind](**{name: self.value(x) for name, x in content.items()})
 
     def _array(self, name: str) -> Array:
         if name not in self._moved:

@@ -4,7 +4,10 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import sys
+import time
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -25,7 +28,7 @@ def replacing(target: Path) -> Iterator[BinaryIO]:
     if is_read_only(target):
         raise PermissionError(errno.EACCES, "The file is read-only", str(target))
     final = target.resolve()
-    draft = final.with_name(f".cpbackend-{secrets.token_hex(6)}")
+    draft = final.with_name(_prefix(final) + secrets.token_hex(6))
     try:
         with draft.open("xb") as file:
             yield file
@@ -38,3 +41,38 @@ def replacing(target: Path) -> Iterator[BinaryIO]:
         raise OSError(error.errno, error.strerror, str(target)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(target: Path, on_wait: Callable[[], None]) -> Iterator[None]:
+    """One process at a time at ``target``. The system drops the lock of one that is killed."""
+    final, has_waited = target.resolve(), False
+    with final.with_name(f"{final.name}.lock").open("ab") as lock:
+        while not _took(lock):
+            if not has_waited:
+                on_wait()
+            has_waited = True
+            time.sleep(0.1)
+        for draft in final.parent.glob(f"{_prefix(final)}*"):  # which such a process left
+            draft.unlink()
+        yield
+
+
+def _took(lock: BinaryIO) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
+def _prefix(final: Path) -> str:
+    """Of the drafts of one file. Its own name may be too long to add to."""
+    return f".cpbackend-{zlib.crc32(os.fsencode(final.name)):08x}-"

@@ -1,0 +1,105 @@
+"""From the history's innovations to the factors, the weights of the sums and the thresholds."""
+
+import numpy as np
+
+from cpbackend.backend import replaced
+from cpbackend.methods.monitor.step import CLIP, CLIPPED, MEMORIES, MonitorState, Sums, split
+from cpbackend.model.factors import factors_of
+
+#: A statistic is above its threshold for this share of a row in ``patience`` rows, over 1 + log d,
+#: since the cuts differ more the more series there are. Fitted by ``bench.study_monitor``.
+_SHARE = 0.9
+
+
+def scale_of(z: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The σ of each column at which its clipped squares have a Gaussian's mean (Huber 1964)."""
+    variance, squares, count = np.ones(z.shape[1]), z * z, np.maximum(seen.sum(axis=0), 1)
+    for _ in range(5):
+        variance = np.minimum(squares, CLIP**2 * variance).sum(axis=0) / count / CLIPPED
+    return variance**0.5
+
+
+def calibrated(state: MonitorState, z: np.ndarray, n: int, patience: float) -> MonitorState:
+    """``z`` is the standardised innovations of the last of the history's n rows; NaN at gaps."""
+    seen = ~np.isnan(z)
+    z = np.where(seen, z.clip(-CLIP, CLIP), 0.0)
+    d = int(np.isfinite(state.origin).sum())
+    loadings = _loadings(z, d)
+    own, shared = split(z, seen, loadings)
+    is_fitted = (state.background[1:] != 0).any(axis=0) | bool(len(state.season) + len(loadings))
+    # What was fitted to n rows is least sure of long sums. A wave's coefficient has the variance
+    # 3 / n under its taper, and the sums pass that on.
+    memories = np.array(MEMORIES)[:, None]
+    decays, turns = 1 - 1 / memories, np.exp(2j * np.pi * state.frequencies)
+    waves = ((1 - decays**2) / np.abs(1 - decays * turns) ** 2 - 1).sum(axis=1, keepdims=True)
+    margin = 1 + 1.5 * waves.clip(0) / n
+    series, overlap = _sums(own, seen, margin + is_fitted * memories / n, pooled=True)
+    factors, _ = _sums(shared, shared != 0, margin + memories / n, pooled=False)
+    d += len(loadings)
+    cuts = np.log(d) * np.array([0, 0.5, 1.5])
+    centres = np.array([_quantile(d, cut, 1.0) for cut in cuts])
+    thresholds = np.empty((len(MEMORIES), 3))
+    for m, c in np.ndindex(thresholds.shape):
+        # Series that move together are fewer and count for more, unless one alone decides.
+        # Then its fitted background matters, which is off by about √(m / n) at the memory m.
+        size = overlap[m] if c < 2 else 1.0
+        variance = 1 + (c == 2) * is_fitted.mean() * min(MEMORIES[m] / n, 0.25) ** 0.5
+        chance = _chance(MEMORIES[m], patience) / (1 + np.log(d))
+        thresholds[m, c] = size * variance * _quantile(d / size, cuts[c] / variance, chance)
+    fields = {"cuts": cuts, "centres": centres, "thresholds": thresholds}
+    return replaced(state, loadings=loadings, series=series, factors=factors, **fields)
+
+
+def _loadings(z: np.ndarray, d: int) -> np.ndarray:
+    """Of the factors in single rows, and then of those that only the means of 8 rows show."""
+    loadings = z[:0]
+    for length in (1, 8) if len(z) >= 200 else (1,):
+        means = z[len(z) % length :].reshape(-1, length, z.shape[1]).mean(axis=1)
+        means -= means @ loadings.T @ loadings
+        courses = factors_of(means[None], np.array([d - len(loadings)], float), len(z)).courses[0]
+        loadings = np.linalg.qr(np.c_[loadings.T, means.T @ courses[:, courses.any(axis=0)]])[0].T
+    return loadings[: min(8, d - 1)]  # as many as the kernel takes
+
+
+def _sums(
+    z: np.ndarray, seen: np.ndarray, margin: np.ndarray, *, pooled: bool
+) -> tuple[Sums, np.ndarray]:
+    """Empty `Sums`; and by memory, how many times more their squares' total varies than it should.
+
+    A sum is weighted down by as much as it was too large in the history, if that is more than
+    chance. Memories too long to judge go by the last that was not.
+    """
+    from scipy.signal import lfilter
+
+    (n, d), gain = z.shape, 1 / np.maximum(scale_of(z, seen), 0.05)  # a guard against duplicates
+    z, share = (z * gain).clip(-CLIP, CLIP), np.maximum(seen.mean(axis=0), 1 / n)
+    excess, overlap = np.ones((len(MEMORIES), d)), np.ones(len(MEMORIES))
+    for m, memory in enumerate(x for x in MEMORIES if 8 * x <= n and d):
+        decay, error = 1 - 1 / memory, (2 * memory / n) ** 0.5  # of a mean of the squares
+        squares = lfilter([1], [1, -decay], z, axis=0)[memory:] ** 2 * (1 - decay**2) / share
+        ratios, usual = squares.mean(axis=0), 0.0
+        if pooled:
+            spread = (squares / np.maximum(ratios, 0.1)).sum(axis=1).var() / (2 * d)
+            overlap[m:] = max(overlap[m], min(spread, d) * (spread > 1 + 3 * error))
+            usual = ratios.mean() * (ratios.mean() > 1 + 2 * error / d**0.5)
+        bar = max(usual, 1) * (1 + error / share**0.5 * (2 + 2 * np.log(d)) ** 0.5 / 2) ** 2
+        own = np.where((ratios > bar) | (not pooled), ratios * (1 + error), usual)
+        excess[m:] = np.maximum(excess[m], own)
+    return Sums(gain, (excess * margin) ** -0.5, 0 * excess), overlap
+
+
+def _chance(memory: int, patience: float) -> float:
+    """That a statistic is above its threshold. A long memory stays there for longer each time."""
+    return _SHARE / patience * max(min(memory, patience / 16) / 8, 1.0)
+
+
+def _quantile(count: float, cut: float, chance: float) -> float:
+    """What a sum of so many ``max(χ² - cut, 0)`` passes, by saddlepoint. At 1 it is the mean."""
+    x = np.arange(0.025, 50, 0.05)
+    terms, tilts = np.maximum(x * x - cut, 0), 0.5 - np.geomspace(0.5, 0.002, 60)[:, None]
+    weights = np.exp(tilts * terms - x * x / 2)
+    mass = weights.sum(axis=1)
+    mean, square = (weights @ terms**power / mass for power in (1, 2))
+    exponent = count * (tilts[:, 0] * mean - np.log(mass / mass[0]))
+    surprise = exponent + np.log1p(tilts[:, 0] * np.sqrt(2 * np.pi * count * (square - mean**2)))
+    return count * np.interp(-np.log(chance), surprise, mean)
