@@ -33,7 +33,9 @@ def beside_gridcp() -> None:
                 watch.update(values)
 
         Y -= Y.mean(axis=0)  # or its repeats would add up to a change
-        times = race({"gridcp": theirs, "rows": by_rows, "block": lambda: watch.update(Y)}, rounds=5)
+        times = race(
+            {"gridcp": theirs, "rows": by_rows, "block": lambda: watch.update(Y)}, rounds=5
+        )
         rows, block = times["gridcp"] / times["rows"], times["gridcp"] / times["block"]
         rates = (f"{n / seconds:,.0f}" for seconds in times.values())
         return [d, *rates, rows, block, verdict(rows >= 1 and block >= target)]
@@ -55,7 +57,13 @@ def million() -> None:
     print_table(
         "A row of a million series",
         ["Sum, ms", "update, ms", "Ratio", "At most 150"],
-        [[*(1000 * seconds / len(rows) for seconds in times.values()), ratio, verdict(ratio <= 150)]],
+        [
+            [
+                *(1000 * seconds / len(rows) for seconds in times.values()),
+                ratio,
+                verdict(ratio <= 150),
+            ]
+        ],
     )
 
 

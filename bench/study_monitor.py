@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 import cpbackend as cpb
 from bench.harness import options, print_table, verdict
 from bench.public_data import add_data_option, present
+from cpbackend.methods.monitor.step import Runner
 
 KINDS = ("white", "AR(0.5)", "t5", "factor", "trending", "seasonal", "wandering")
 HISTORY = 1000
@@ -27,14 +28,12 @@ def unchanged(kind: str, rng: np.random.Generator, n: int, d: int) -> np.ndarray
     elif kind == "seasonal":
         Y += 2 * rng.normal(size=(24, d))[time[:, 0] % 24]
     elif kind == "wandering":
-        Y += rng.normal(size=(n, d)).cumsum(axis=0) * 10 ** rng.uniform(-1, 0.5, d)
+        Y += rng.normal(size=(n, d)).cumsum(axis=0) * 10 ** rng.uniform(-1, 1, d)
     return (Y + 100 * rng.normal(size=d)) * np.exp(rng.normal(size=d))
 
 
 def first_alarm(state, blocks) -> tuple[int, bool]:
-    """The rows up to the first alarm or the end, and which it was. The alarm is not put in words."""
-    from cpbackend.methods.monitor.step import Runner
-
+    """The rows up to the first alarm or the end, and whether it was an alarm."""
     runner, rows = Runner(state), 0
     for block in blocks:
         evidence = runner.run(block, np.ones(len(block)))[0]
@@ -80,7 +79,9 @@ def delays(rng: np.random.Generator, arguments) -> None:
                 blocks = (noise[x] + shift for x in rng.permutation(8000).reshape(-1, 40))
                 found.append(first_alarm(state, blocks)[0])
             mean = np.mean(found)
-            rows.append([d, s, setting["norm"], round(mean), round(setting["ocd"]), mean / setting["ocd"]])
+            rows.append(
+                [d, s, setting["norm"], round(mean), round(setting["ocd"]), mean / setting["ocd"]]
+            )
     print_table("Mean delay", ["d", "Moved", "Norm", "monitor", "ocd", "Ratio"], rows)
     ratios = np.array([row[-1] for row in rows])
     mean, worst = np.exp(np.log(ratios).mean()), ratios.max()

@@ -4,6 +4,7 @@ import datetime as dt
 import json
 import pickle
 import uuid
+import zipfile
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
@@ -135,9 +136,73 @@ def test_other_files_and_later_versions_are_refused(path):
         write()
         with pytest.raises(ValueError, match=r"not written by cpbackend\.save"):
             cpb.load(path)
-    np.savez(path, cpbackend=np.frombuffer(json.dumps({"format": 4}).encode(), np.uint8))
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    np.savez(path, cpbackend=np.frombuffer(json.dumps({"format": 99}).encode(), np.uint8))
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         cpb.load(path)
+
+
+def index_of(path):
+    with np.load(path) as members:
+        return json.loads(members["cpbackend"].tobytes())
+
+
+def test_a_file_gets_the_lowest_version_that_holds_it(path, rng):
+    y = rng.normal(size=40)
+    items = {1: cpb.locate(y), 3: cpb.detect(y), 4: cpb.monitor(y)}
+    for version, item in items.items():
+        cpb.save(path, [items[1], item])
+        assert index_of(path)["format"] == version
+
+
+@pytest.mark.parametrize(
+    ("field", "node", "words"),
+    [("novelty", 1, "the field 'novelty' of a Segmentation"), ("rss", {"Novel": {}}, "a 'Novel'")],
+)
+def test_what_a_later_release_added_is_no_damage(path, field, node, words):
+    cpb.save(path, cpb.locate(panel()))
+    index = index_of(path)
+    index["content"]["Segmentation"][field] = node
+    with np.load(path) as members:
+        arrays = dict(members, cpbackend=np.frombuffer(json.dumps(index).encode(), np.uint8))
+    np.savez(path, **arrays)
+    with pytest.raises(ValueError, match=f"later release: it holds {words}. Upgrade"):
+        cpb.load(path)
+
+
+def test_a_header_that_claims_too_much_is_damage(path):
+    cpb.save(path, cpb.locate(panel()))
+    with zipfile.ZipFile(path, "a") as archive, archive.open("more.npy", "w") as member:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+        np.lib.format.write_array_header_1_0(member, header)
+    with pytest.raises(ValueError, match="cut short or damaged"):
+        cpb.load(path)
+
+
+def test_a_file_too_large_for_memory_is_refused_unread(path, monkeypatch):
+    np.savez_compressed(path, cpbackend=np.zeros(2**26, np.uint8))
+    monkeypatch.setattr("cpbackend.inputs.arguments.usable_memory", lambda: (2**20, "here"))
+    monkeypatch.delattr(zipfile.ZipFile, "testzip")
+    with pytest.raises(MemoryError, match=r"Loading .* would need"):
+        cpb.load(path)
+
+
+@pytest.mark.backends("torch")
+def test_loading_onto_a_device_without_float64(xp, path, monkeypatch):
+    import torch
+
+    from cpbackend.backend.engines.torch_engine import TorchEngine
+
+    def as_tensor(*args, convert=torch.as_tensor, **options):
+        if (tensor := convert(*args, **options)).dtype == torch.float64:
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+        return tensor
+
+    cpb.save(path, saved := cpb.locate(panel()))
+    monkeypatch.setattr(torch, "as_tensor", as_tensor)
+    monkeypatch.setattr(TorchEngine, "wide_float", lambda *_: torch.float32)
+    statistic = cpb.load(path, backend="torch").statistic
+    assert statistic.dtype == torch.float32
+    xp.assert_close(statistic, saved.statistic)
 
 
 @pytest.mark.backends("numpy", "strict", "cupy")

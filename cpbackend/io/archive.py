@@ -2,8 +2,8 @@
 
 The member ``cpbackend`` holds JSON: the format's version, and the object as a tree of nodes
 ``{kind: content}`` whose leaves name the other members. A field that a file lacks gets its default,
-so later releases open it. Earlier ones cannot open a file with a new field, so a file that holds one
-gets a new version.
+so later releases open it. Earlier ones cannot open a file with a new field, so a file that holds
+one gets a new version.
 """
 
 import json
@@ -209,14 +209,14 @@ def _node(value: Any, members: dict[int, tuple[str, np.ndarray, Array]]) -> Any:
         if value.array.dtype.kind in "OT":
             return {"objects": list(map(encoded, value.array))}
         return {"labels": member(value.array)}
+    if type(value).__name__ in _RECORDS:
+        stored = value._asdict() if hasattr(value, "_fields") else value.__getstate__()
+        fields = {name: _node(x, members) for name, x in stored.items() if x is not None}
+        return {type(value).__name__: fields}
     if isinstance(value, tuple | list):
         return {"tuple": [_node(item, members) for item in value]}
     if isinstance(value, Mapping):
         return {"flags": [[*flag, _node(raised, members)] for flag, raised in value.items()]}
-    if type(value).__name__ in _RECORDS:
-        stored = value.__getstate__() if isinstance(value, Monitor) else vars(value)
-        fields = {name: _node(x, members) for name, x in stored.items() if x is not None}
-        return {type(value).__name__: fields}
     return value
 
 

@@ -31,5 +31,7 @@ def draw_evidence(
         title = f"{len(alarms) or 'No'} alarm{'s' * (len(alarms) > 1)} in {n:,} rows"
         title += "".join(f", first at {text}" for text in row_texts(alarms[:1], times))
     axes.set_title(title, loc="left", **lettering(size=11))
-    axes.set_title(f"Dashed: the threshold at patience {patience:,.0f}", loc="right", **lettering(MUTED))
+    axes.set_title(
+        f"Dashed: the threshold at patience {patience:,.0f}", loc="right", **lettering(MUTED)
+    )
     return figure

@@ -8,11 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from cpbackend.backend.kernels.packs import LANES, Pack, if_less, inline, kernel, lane, load, room
-from cpbackend.backend.kernels.packs import spread, sqrt, store
-from cpbackend.backend.trees import replaced
+from cpbackend.backend.kernels.packs import (
+    LANES,
+    Pack,
+    if_less,
+    inline,
+    kernel,
+    lane,
+    load,
+    room,
+    spread,
+    sqrt,
+    store,
+)
 
-_FIELDS = "origin scale last mean covariance background floor least_rate drift rate recent".split()
+_FIELDS = (
+    "origin", "scale", "last", "mean", "covariance", "background", "floor", "least_rate", "drift",
+    "rate", "recent",
+)  # fmt: skip
 _ORIGIN, _SCALE, _LAST, _MEAN, _P, _BACKGROUND = 0, 1, 2, 3, 6, 12
 _FLOOR, _LEAST_RATE, _DRIFT, _RATE, _RECENT, _GAIN, _SUMS = range(17, 24)
 _UPPER = np.triu_indices(3)
@@ -21,10 +34,8 @@ _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 class Fused:
     def __init__(self, state: Any, memories: tuple[int, ...], limits: tuple[float, ...]) -> None:
-        own = vars(state) | {"covariance": state.covariance[_UPPER]}
-        sums, shared = (
-            [x.gain, x.values, x.weights] for x in (state.series, state.factors)
-        )
+        own = state._asdict() | {"covariance": state.covariance[_UPPER]}
+        sums, shared = ([x.gain, x.values, x.weights] for x in (state.series, state.factors))
         parts = [*(own[name] for name in _FIELDS), *sums, state.season, state.loadings]
         self._first, self._ends = state, np.cumsum([len(np.atleast_2d(x)) for x in parts])
         d, fields = len(state.scale), self._ends[-1]
@@ -37,8 +48,8 @@ class Fused:
         self._moving = state.phases.copy(), state.variances.copy()
         fixed = state.frequencies, 1 - 1 / np.array(memories), state.cuts, state.centres
         self._fixed = *map(np.array, (*fixed, state.thresholds)), (float(state.trust), *limits)
-        self._scratch = room(5 * len(self._table)), room(3 * len(memories) + 2 * LANES)
-        self._scratch += np.empty_like(state.thresholds), np.empty_like(state.phases)
+        packs = room(5 * len(self._table)), room(3 * len(memories) + 2 * LANES)
+        self._scratch = *packs, np.empty_like(state.thresholds), np.empty_like(state.phases)
 
     def run(self, rows: np.ndarray, spacings: np.ndarray) -> tuple[np.ndarray, ...]:
         n, d = rows.shape
@@ -55,11 +66,10 @@ class Fused:
         parts = np.split(whole.reshape(len(whole), -1), self._ends[:-1])
         own = [x[:, : len(old.scale)] for x in parts]
         fields = {name: x[0] if len(x) == 1 else x for name, x in zip(_FIELDS, own, strict=False)}
-        return replaced(
-            old,
+        return old._replace(
             **fields | {"covariance": fields["covariance"][_SYMMETRIC]},
-            series=replaced(old.series, values=own[-4]),
-            factors=replaced(old.factors, values=parts[-4][:, -LANES:][:, : len(old.loadings)]),
+            series=old.series._replace(values=own[-4]),
+            factors=old.factors._replace(values=parts[-4][:, -LANES:][:, : len(old.loadings)]),
             season=own[-2],
             phases=self._moving[0].copy(),
             variances=self._moving[1].copy(),
@@ -156,10 +166,11 @@ def _run(  # type: ignore[no-untyped-def]
             y = if_less(0.0, seen, y, 0.0) - if_less(0.0, seen, origin, 0.0)
             for h in range(H):
                 y = y - waves[h] * load(T, at + season + h)
+            y = _within(y, huge * load(T, at + _SCALE))
             store(rows, place, if_less(0.0, seen, y, math.nan))
             level, p00, _, p02, _, _, p22, noise = _predicted(T, at, spacings[t])
             v = seen * (y - level - load(T, at + _MEAN + 2))
-            z = _within(v / (sqrt(p00 + 2.0 * p02 + p22 + noise) * load(T, at + _SCALE)), huge)
+            z = v / (sqrt(p00 + 2.0 * p02 + p22 + noise) * load(T, at + _SCALE))
             last = load(T, at + _LAST)
             confirmed = if_less(z, 0.0, zero - last, if_less(0.0, z, last, 0.0))
             limit = clip + trust * _most(confirmed - clip, 0.0)

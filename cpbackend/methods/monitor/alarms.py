@@ -61,8 +61,11 @@ def onset_of(state: step.MonitorState, rows: np.ndarray, spacings: np.ndarray, a
     m = step.evidence_of(state).max(axis=1).argmax()
     squares = step.squares_of(state.series, state)[m]
     order = np.argsort(-squares, kind="stable")[:_EXAMINED]
-    n = min(len(rows), 8 * step.MEMORIES[m] + 32)
-    t, errors = _scores(state, order, rows[-n:, order].T, spacings[-n:], is_whole=n >= age)
+    # The sums know nothing of rows long before their memory, or before they were emptied.
+    reach = int(8 * state.variances[m]) + 8
+    wanted = min(age, 2 * reach + 16)
+    n = min(len(rows), wanted)
+    t, errors = _scores(state, order, rows[-n:, order].T, spacings[-n:], is_whole=n == wanted)
     own, shared = step.split(t, t != 0, state.loadings[:, order])
     gains = np.concat([shared * state.factors.gain, own * state.series.gain[order]], axis=-1) ** 2
     shared_squares = step.squares_of(state.factors, state)[m]
@@ -72,16 +75,19 @@ def onset_of(state: step.MonitorState, rows: np.ndarray, spacings: np.ndarray, a
     g = np.maximum(gains.cumsum(axis=-1)[..., D - 1] / D, 1.0)
     logs = (D * ((g - 1 - np.log(g)) / 2 - np.log(len(squares) / D).clip(0))).max(axis=-1)
     logs[1] -= 1 if state.may_bend else np.inf  # a step, unless a bend is clearly better
-    if n >= age:
-        logs[:, 0] = -np.inf
+    if n == wanted:  # the rows before are the baseline
+        logs[:, : max(n - reach, 1)] = -np.inf
     kind, best = np.unravel_index(logs.argmax(), logs.shape)
     near = np.flatnonzero(logs.max(axis=0) >= logs.max() - _REACH)
-    oldest = n - 1 - near[0] if near[0] else max(min(age - 2, 4 * step.MEMORIES[m]), n - 1)
+    oldest = n - 1 - near[0] if near[0] else max(min(age - 2, reach), n - 1)
 
     t, sizes = t[kind, best], (t * errors)[kind, best] * state.scale[order]
     sizes *= 1 + kind * spacings[-n:][best + 1 :].sum()
-    clear = np.maximum(t * t, (own[kind, best] * state.series.gain[order]) ** 2)
-    ranks = np.argsort(-clear, kind="stable")[: max((clear > 4 + 2 * np.log(len(squares))).sum(), 1)]
+    net = own[kind, best] * state.series.gain[order]  # which may show what a factor hides
+    clear = np.maximum(t * t, net * net * (t * np.sign(net) > 2))
+    ranks = np.argsort(-clear, kind="stable")[
+        : max((clear > 4 + 2 * np.log(len(squares))).sum(), 1)
+    ]
     movers = [(int(order[j]), float(sizes[j]), float(clear[j] / clear.sum())) for j in ranks]
     ages = int(n - 1 - best), int(oldest), int(n - 1 - near[-1])
     return Onset(ages, ("level", "slope")[kind], movers)
@@ -93,10 +99,13 @@ def _scores(
     """The t statistics of a step and of a bend, ``(2, n, c)``, and their standard errors over σ."""
     scale, background = state.scale[order], state.background[:, order]
     level, slope, _ = state.mean[:, order] / scale
-    y = y / scale[:, None] - (level[:, None] + slope[:, None] * (spacings.cumsum() - spacings.sum()))
-    sides = np.stack([y[:, :-2], y[:, 1:-1], y[:, 2:]])
-    y[:, 1:-1][np.abs(sides[1] - np.median(sides, axis=0)) > step.SPIKE] = np.nan
-    # A level that does not wander is known from the rows before these, if there are any.
+    y = y / scale[:, None] - (
+        level[:, None] + slope[:, None] * (spacings.cumsum() - spacings.sum())
+    )
+    sides = np.c_[y[:, 1], y[:, :-2]], y[:, 1:]
+    is_spike = np.fmax(y[:, :-1] - np.fmax(*sides), np.fmin(*sides) - y[:, :-1]) > step.SPIKE
+    y[:, :-1][is_spike] = np.nan
+    # If too few rows were kept, a level that does not wander is known from those before.
     variances = state.covariance[[0, 1, 2], [0, 1, 2]][:, order]
     is_free = is_whole | background[3:].any(axis=0)
     variances += [_VAGUE * is_free, _VAGUE * is_free * (variances[1] > 0), background[1] ** 2]

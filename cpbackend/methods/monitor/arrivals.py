@@ -1,6 +1,5 @@
 """The gate for new rows: their shape, their names, their values and their times."""
 
-import sys
 from collections.abc import Mapping
 from datetime import UTC, date, datetime
 from typing import Any
@@ -23,8 +22,10 @@ def arrived(rows: Any, d: int, names: Labels | None, *, gaps: bool) -> tuple[Any
             return rows[None], None
     elif isinstance(rows, Mapping) and not hasattr(rows, "data_vars"):
         rows = LabelledPanel([list(rows.values())], names=list(rows))
-    elif d > 1 and isinstance(rows, getattr(sys.modules.get("pandas"), "Series", ())):
-        rows = LabelledPanel([rows.tolist()], None if rows.name is None else [rows.name], rows.index)
+    elif d > 1 and hasattr(rows, "iloc") and rows.ndim == 1:
+        rows = LabelledPanel(
+            [rows.tolist()], None if rows.name is None else [rows.name], rows.index
+        )
     elif isinstance(rows, int | float) or getattr(rows, "ndim", None) == 0:
         rows = np.reshape(float(rows), 1)
     if getattr(rows, "shape", (1,))[0] == 0:
@@ -122,4 +123,6 @@ def _moments(times: Labels, is_dated: bool) -> np.ndarray | None:
         labels = np.array([x.start_time for x in labels])
     elif not isinstance(first, date | np.datetime64):
         return None
-    return np.array([(labels.astype("M8[us]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")] * 2)
+    return np.array(
+        [(labels.astype("M8[us]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")] * 2
+    )

@@ -91,7 +91,8 @@ def _points(n: int, *, flat: bool) -> np.ndarray:
     walks, bends = (rungs * np.log(100 * (n / np.pi) ** power) for power in (2, 4))
     points = [*product(ars, (0, -0.7, -0.35, 0.35, 0.7), [0], [0])]
     points = [point for point in points if point[0] + point[1] or not point[0]]
-    if not flat:
+    if not flat:  # and then a memory of more than n / 40 rows cannot be told from a walk
+        points = [point for point in points if 1 - np.tanh(point[0]) >= min(40 / n, 0.4)]
         points += product(ars[4:21:2], [0], walks[1:], [0])
         points += product((0, 0.5), [0], walks[::6], bends[2:])
     return np.array(points, float)

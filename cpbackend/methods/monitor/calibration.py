@@ -1,8 +1,9 @@
 """From the history's innovations to the factors, the weights of the sums and the thresholds."""
 
+from typing import Any
+
 import numpy as np
 
-from cpbackend.backend import replaced
 from cpbackend.methods.monitor.step import CLIP, CLIPPED, MEMORIES, MonitorState, Sums, split
 from cpbackend.model.factors import factors_of
 
@@ -13,7 +14,8 @@ _SHARE = 0.9
 
 def scale_of(z: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The σ of each column at which its clipped squares have a Gaussian's mean (Huber 1964)."""
-    variance, squares, count = np.ones(z.shape[1]), z * z, np.maximum(seen.sum(axis=0), 1)
+    squares, count = z * z, np.maximum(seen.sum(axis=0), 1)
+    variance = np.minimum(squares, 100).sum(axis=0) / count
     for _ in range(5):
         variance = np.minimum(squares, CLIP**2 * variance).sum(axis=0) / count / CLIPPED
     return variance**0.5
@@ -33,21 +35,34 @@ def calibrated(state: MonitorState, z: np.ndarray, n: int, patience: float) -> M
     decays, turns = 1 - 1 / memories, np.exp(2j * np.pi * state.frequencies)
     waves = ((1 - decays**2) / np.abs(1 - decays * turns) ** 2 - 1).sum(axis=1, keepdims=True)
     margin = 1 + 1.5 * waves.clip(0) / n
-    series, overlap = _sums(own, seen, margin + is_fitted * memories / n, pooled=True)
-    factors, _ = _sums(shared, shared != 0, margin + memories / n, pooled=False)
+    # A guard against duplicates, of which the factors leave nothing.
+    gain = np.minimum((scale_of(z, seen) + 1e-9) / (scale_of(own, seen) + 1e-9), 4)
+    series, overlap, squares = _sums(
+        own, seen, gain, margin + is_fitted * memories / n, pooled=True
+    )
+    gain = 1 / np.maximum(scale_of(shared, shared != 0), 1)
+    factors, _, more = _sums(shared, shared != 0, gain, margin + memories / n, pooled=False)
     d += len(loadings)
     cuts = np.log(d) * np.array([0, 0.5, 1.5])
     centres = np.array([_quantile(d, cut, 1.0) for cut in cuts])
-    thresholds = np.empty((len(MEMORIES), 3))
+    thresholds, stretch = np.empty((len(MEMORIES), 3)), np.ones(3)
     for m, c in np.ndindex(thresholds.shape):
         # Series that move together are fewer and count for more, unless one alone decides.
         # Then its fitted background matters, which is off by about √(m / n) at the memory m.
         size = overlap[m] if c < 2 else 1.0
         variance = 1 + (c == 2) * is_fitted.mean() * min(MEMORIES[m] / n, 0.25) ** 0.5
-        chance = _chance(MEMORIES[m], patience) / (1 + np.log(d))
-        thresholds[m, c] = size * variance * _quantile(d / size, cuts[c] / variance, chance)
+        variance += cuts[c] / n  # as Student's t has, for a σ that is estimated
+        chances = np.array([_chance(MEMORIES[m], patience) / (1 + np.log(d)), 1, 0.03])
+        chances[1:] *= max(0.003, (3 + MEMORIES[m]) / len(z))
+        bar, usual, rare = size * variance * _quantile(d / size, cuts[c] / variance, chances)
+        # Real data has bursts. If the history had too many, the threshold is stretched to match.
+        if m < len(squares):
+            totals = sum(np.maximum(x[m] - cuts[c], 0).sum(axis=1) for x in (squares, more))
+            found = np.quantile(totals, 1 - chances[1])
+            stretch[c] = (found - centres[c]) / (usual - centres[c]) if found > rare else 1.0
+        thresholds[m, c] = centres[c] + (bar - centres[c]) * stretch[c]
     fields = {"cuts": cuts, "centres": centres, "thresholds": thresholds}
-    return replaced(state, loadings=loadings, series=series, factors=factors, **fields)
+    return state._replace(loadings=loadings, series=series, factors=factors, **fields)
 
 
 def _loadings(z: np.ndarray, d: int) -> np.ndarray:
@@ -62,30 +77,32 @@ def _loadings(z: np.ndarray, d: int) -> np.ndarray:
 
 
 def _sums(
-    z: np.ndarray, seen: np.ndarray, margin: np.ndarray, *, pooled: bool
-) -> tuple[Sums, np.ndarray]:
-    """Empty `Sums`; and by memory, how many times more their squares' total varies than it should.
+    z: np.ndarray, seen: np.ndarray, gain: np.ndarray, margin: np.ndarray, *, pooled: bool
+) -> tuple[Sums, np.ndarray, list[np.ndarray]]:
+    """Empty `Sums`; and by memory, how much too variable their total was, and their squares.
 
     A sum is weighted down by as much as it was too large in the history, if that is more than
     chance. Memories too long to judge go by the last that was not.
     """
     from scipy.signal import lfilter
 
-    (n, d), gain = z.shape, 1 / np.maximum(scale_of(z, seen), 0.05)  # a guard against duplicates
+    n, d = z.shape
     z, share = (z * gain).clip(-CLIP, CLIP), np.maximum(seen.mean(axis=0), 1 / n)
-    excess, overlap = np.ones((len(MEMORIES), d)), np.ones(len(MEMORIES))
-    for m, memory in enumerate(x for x in MEMORIES if 8 * x <= n and d):
+    excess, overlap, found = np.ones((len(MEMORIES), d)), np.ones(len(MEMORIES)), []
+    for m, memory in enumerate(x for x in MEMORIES if 8 * x <= n):
         decay, error = 1 - 1 / memory, (2 * memory / n) ** 0.5  # of a mean of the squares
-        squares = lfilter([1], [1, -decay], z, axis=0)[memory:] ** 2 * (1 - decay**2) / share
+        variances = lfilter([1], [1, -(decay**2)], np.ones((n, 1)), axis=0)
+        squares = (lfilter([1], [1, -decay], z, axis=0) ** 2 / variances)[memory:] / share
         ratios, usual = squares.mean(axis=0), 0.0
         if pooled:
             spread = (squares / np.maximum(ratios, 0.1)).sum(axis=1).var() / (2 * d)
             overlap[m:] = max(overlap[m], min(spread, d) * (spread > 1 + 3 * error))
             usual = ratios.mean() * (ratios.mean() > 1 + 2 * error / d**0.5)
-        bar = max(usual, 1) * (1 + error / share**0.5 * (2 + 2 * np.log(d)) ** 0.5 / 2) ** 2
+        bar = max(usual, 1) * (1 + error / share**0.5 * (2 + 2 * np.log1p(d)) ** 0.5 / 2) ** 2
         own = np.where((ratios > bar) | (not pooled), ratios * (1 + error), usual)
         excess[m:] = np.maximum(excess[m], own)
-    return Sums(gain, (excess * margin) ** -0.5, 0 * excess), overlap
+        found.append(squares / excess[m])
+    return Sums(gain, (excess * margin) ** -0.5, 0 * excess), overlap, found
 
 
 def _chance(memory: int, patience: float) -> float:
@@ -93,10 +110,13 @@ def _chance(memory: int, patience: float) -> float:
     return _SHARE / patience * max(min(memory, patience / 16) / 8, 1.0)
 
 
-def _quantile(count: float, cut: float, chance: float) -> float:
+def _quantile(count: float, cut: float, chance: Any) -> Any:
     """What a sum of so many ``max(χ² - cut, 0)`` passes, by saddlepoint. At 1 it is the mean."""
     x = np.arange(0.025, 50, 0.05)
-    terms, tilts = np.maximum(x * x - cut, 0), 0.5 - np.geomspace(0.5, 0.002, 60)[:, None]
+    terms, tilts = (
+        np.maximum(x * x - cut, 0),
+        0.5 - 0.5 / (1 + np.r_[0, np.geomspace(1e-4, 200, 80)][:, None]),
+    )
     weights = np.exp(tilts * terms - x * x / 2)
     mass = weights.sum(axis=1)
     mean, square = (weights @ terms**power / mass for power in (1, 2))

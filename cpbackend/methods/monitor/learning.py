@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpbackend.backend import replaced, tree_map
+from cpbackend.backend import tree_map
 from cpbackend.inputs.clock import Clock
 from cpbackend.methods.monitor.backgrounds import Spectra, chosen, spectra_of, unfitted
 from cpbackend.methods.monitor.calibration import calibrated, scale_of
@@ -51,7 +51,10 @@ def learnt(
         values[point : point + duration - 1] = np.nan
     rates = np.unique([round(k / p, 12) for p, count in cycles for k in range(1, count + 1)])
     frequencies, phases = np.tile(rates, 2), np.repeat([0, 0.75], len(rates))
-    waves, season = np.cos(2 * np.pi * (phases + ticks[:, None] * frequencies)), season_of(ticks, cycles)
+    waves, season = (
+        np.cos(2 * np.pi * (phases + ticks[:, None] * frequencies)),
+        season_of(ticks, cycles),
+    )
     after = np.arange(n)[:, None] >= points
     ramps = after * (ticks[:, None] - ticks[points])
     # Least squares under a taper, or the ends of a wandering series would leak into every wave.
@@ -79,7 +82,7 @@ def learnt(
     state = MonitorState(
         origin=own.origin,
         background=background,
-        floor=np.maximum(0.7 * scale, least),
+        floor=np.maximum(0.9 * scale, least),
         least_rate=rate,
         # The last 16 cycles, or all. Under a wandering slope the update would not be stable.
         drift=(bend == 0) * 2 / min(n, 16 / rates.min(initial=1)),
@@ -104,7 +107,7 @@ def learnt(
     )
     state, z = _replayed(state, values, ticks, points, jumps, bends)
 
-    # One Gaussian innovation in a thousand is above 3.3. A guard keeps a few outliers from blinding.
+    # One Gaussian innovation in a thousand is above 3.3. The 16 guards against a few outliers.
     seen, outliers = ~np.isnan(z), own.is_outlier[-len(z) :]
     ratio = np.maximum(scale_of(np.nan_to_num(z), seen), least / state.scale)
     z /= ratio
@@ -112,19 +115,22 @@ def learnt(
     # The season was fitted to these rows, so it misses later ones by more.
     ratio *= ((n + len(phases)) / max(n - len(phases), n / 4)) ** 0.5
     rate = np.maximum(rate, 1 / np.maximum(seen.sum(axis=0), MIN_ROWS))
-    state = replaced(
-        state,
+    state = state._replace(
         scale=state.scale * ratio,
         floor=np.maximum(state.floor * ratio, least),
         rate=rate,
         least_rate=rate,
         variances=0 * state.variances,
-        trust=np.array(2 * (3.3 / np.clip(tail, 3.3, 10)) ** 2),
+        trust=np.array(2 * (3.3 / np.clip(tail, 3.3, 16)) ** 2),
     )
-    return calibrated(state, z[-max(2 * _TILE // d, 1024) :], n, patience), values[points.max(initial=0) :]
+    return calibrated(state, z[-max(2 * _TILE // d, 1024) :], n, patience), values[
+        points.max(initial=0) :
+    ]
 
 
-def _measured(values: np.ndarray, season: Season, waves: np.ndarray, solver: np.ndarray, left: np.ndarray) -> Measured:
+def _measured(
+    values: np.ndarray, season: Season, waves: np.ndarray, solver: np.ndarray, left: np.ndarray
+) -> Measured:
     n, seen = len(values), ~np.isnan(values)
     is_watched = seen.sum(axis=0) >= MIN_ROWS
     values, order = np.where(seen & is_watched, values, 0.0), packing(seen | ~is_watched)
@@ -170,7 +176,8 @@ def _replayed(
     z, length = np.empty((min(n, _JUDGED), d)), 1 + _TILE // d
     for change, (start, stop) in enumerate(zip([0, *points], [*points, n], strict=True)):
         if change:
-            state = freed(state, *((2 * x[change - 1] / state.scale) ** 2 for x in (jumps, bends)))
+            level, slope = ((2 * x[change - 1] / state.scale) ** 2 for x in (jumps, bends))
+            state = freed(state, level, slope, 0.0)
         runner = Runner(state)
         for rows in (np.arange(x, min(x + length, stop)) for x in range(start, stop, length)):
             _, values[rows], innovations = runner.run(values[rows], spacings[rows])

@@ -84,8 +84,8 @@ def monitor(
     with working_on(None):
         search = partial(detect, LabelledPanel(values, labels), trend=trend, missing=missing)
         past, longest = search(season=season), max(_LONGEST_PERIOD, panel.n / 8)
-        periods = [p for p, _ in past._background.cycles[0] if p <= longest or p in clock.periods]
-        if isinstance(season, str) and len(periods) < len(past._background.cycles[0]):
+        periods = [p for p in past.periods.tolist() if p <= longest or p in clock.periods]
+        if isinstance(season, str) and len(periods) < len(past.periods):
             past = search(season=periods)
         state, settled = learnt(values, clock, past, trend, patience)
     if len(idle := np.flatnonzero(np.isnan(state.origin))):
@@ -135,11 +135,11 @@ class Monitor:
         evidence: Array,
         labels: Labels,
         names: Labels | None = None,
-        bookmark: tuple[Any, ...] = (),  # how far ``cpbackend watch`` has read
+        _bookmark: tuple[Any, ...] = (),  # how far ``cpbackend watch`` has read
     ) -> None:
         self._runner, self._d = Runner(state), state.scale.shape[0]
         self.patience, self.n, self._age, self._gaps = patience, n, age, gaps
-        self._pace, self._names, self._bookmark = pace, names, bookmark
+        self._pace, self._names, self._bookmark = pace, names, _bookmark
         self._window = min(max(_KEPT_VALUES // self._d, 8), _KEPT_ROWS)
         self._adjusted = deque(to_numpy(adjusted)[-self._window :].copy(), self._window)
         self._spacings = deque(to_numpy(spacings), _KEPT_ROWS)
@@ -150,8 +150,9 @@ class Monitor:
         Monitor.__init__(self, **fields)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("age", "gaps", "names", "pace", "bookmark")
+        own = ("age", "gaps", "names", "pace")
         return {name: getattr(self, f"_{name}") for name in own} | {
+            "_bookmark": self._bookmark,
             "state": self.state,
             "patience": self.patience,
             "n": self.n,

@@ -21,8 +21,6 @@ from cpbackend.backend import (
     like,
     namespace,
     pad,
-    record,
-    replaced,
     tree_map,
     wide_float,
 )
@@ -37,12 +35,11 @@ CLIP = 2.5
 CLIPPED = 0.9776
 #: A larger one is a gap, unless the one before confirms it. One in 16,000 of Gaussian noise is.
 SPIKE = 4.0
-#: A guard for float32: no innovation is larger than the first, nor any taken up than the second.
+#: Guards against overflow, in σ: the largest value, and the largest step that leaves σ as it is.
 HUGE, LARGE = 1e15, 1e3
 
 
-@record
-class Sums:
+class Sums(NamedTuple):
     """Of c columns, which are the series or the factors."""
 
     gain: Array  #: ``(c,)``: what brings a column to unit variance
@@ -50,8 +47,7 @@ class Sums:
     values: Array  #: ``(M, c)``: S
 
 
-@record
-class MonitorState:
+class MonitorState(NamedTuple):
     """All that `monitor_step` knows. The last axis of the fields up to ``series`` is the series."""
 
     origin: Array  #: NaN for a series that is not watched
@@ -138,10 +134,11 @@ def advanced(state: MonitorState, row: Array, spacing: Array) -> tuple[MonitorSt
     waves = xp.cos(2 * math.pi * phases)[:, None]
     adjusted = row - state.origin - xp.sum(waves * state.season, axis=0)
     seen = xp.isfinite(adjusted)
+    adjusted = xp.where(seen, between(adjusted, -HUGE * state.scale, HUGE * state.scale), xp.nan)
     before = kalman.State(state.mean[None, ...], state.covariance)
     values, system = adjusted[None, ...], system_of(state.background, seen, spacing)
     _, v, gain = kalman.filter_step(before, values, system)
-    z = between(v[0, ...] * xp.sqrt(gain.weight) / state.scale, -HUGE, HUGE)
+    z = v[0, ...] * xp.sqrt(gain.weight) / state.scale
 
     confirmed = state.last * xp.sign(z)
     limit = CLIP + state.trust * xp.maximum(confirmed - CLIP, 0.0)
@@ -159,8 +156,7 @@ def advanced(state: MonitorState, row: Array, spacing: Array) -> tuple[MonitorSt
     shock = excess / xp.where(seen, gain.weight, 1.0)
     after = kalman.filter_step(before, values, system._replace(seen=kept, shock=shock))[0]
     tame, rate = between(z, -CLIP, CLIP), xp.where(seen, state.rate, 0.0)
-    state = replaced(
-        state,
+    state = state._replace(
         scale=xp.maximum(state.scale * (1 + rate * (tame**2 / CLIPPED - 1) / 2), state.floor),
         rate=xp.maximum(state.rate - rate**2, state.least_rate),
         last=xp.where(seen, z, state.last),
@@ -188,23 +184,25 @@ def restarted(state: MonitorState) -> MonitorState:
     size = alarm * xp.abs(state.last)
     square = xp.minimum(size, LARGE) ** 2
     slope = xp.where(xp.any(moved, axis=(0, 1)), state.may_bend * (alarm + square), 0.0)
-    return replaced(
-        freed(state, 100 * alarm + square, slope),  # ten σ, for a series that has a gap here
+    # Ten σ at least, for a series that has a gap here.
+    return freed(state, 100 * alarm + square, slope, square)._replace(
         scale=state.scale * xp.maximum(size / LARGE, 1.0),
         # Noise often changes with the level, so where that jumped σ² has the weight of eight rows.
         rate=xp.where(size > SPIKE, 1 / 8, state.rate),
         last=state.last * (1 - alarm),
         recent=state.recent * (1 - alarm),
-        series=replaced(state.series, values=state.series.values * (1 - alarm)),
-        factors=replaced(state.factors, values=state.factors.values * (1 - alarm)),
+        series=state.series._replace(values=state.series.values * (1 - alarm)),
+        factors=state.factors._replace(values=state.factors.values * (1 - alarm)),
         variances=state.variances * (1 - alarm),
     )
 
 
-def freed(state: MonitorState, level: Array, slope: Array) -> MonitorState:
-    """With a step and a bend of these variances."""
+def freed(state: MonitorState, level: Array, slope: Array, noise: Array) -> MonitorState:
+    """With a step, a bend and noise in the last row, of these variances."""
+    row = system_of(state.background, None, None)
     more = _with_memory(kalman.trend_rows(None, None, level, level, slope).disturbance)
-    return replaced(state, covariance=state.covariance + more)
+    more = more + noise * kalman.outer(row.carry, row.carry)
+    return state._replace(covariance=state.covariance + more)
 
 
 def system_of(background: Array, seen: Array, spacing: Array) -> kalman.Row:
@@ -246,7 +244,7 @@ def evidence_of(state: MonitorState) -> Array:
 def _added(old: Sums, z: Array, limit: Array, loudness: Array, kept: Array) -> Sums:
     terms = old.weights * between(z, -limit, limit) / loudness**0.5
     values = _decays(z)[:, None] * old.values + terms
-    return replaced(old, values=namespace(z).where(kept, values, old.values))
+    return old._replace(values=namespace(z).where(kept, values, old.values))
 
 
 def _decays(beside: Array) -> Array:
@@ -267,7 +265,7 @@ class Runner:
     def state(self) -> MonitorState:
         return self._state if self._fused is None else self._fused.state()
 
-    def run(self, rows: Array, spacings: Any) -> tuple[Any, Any, Any]:
+    def run(self, rows: Array, spacings: Any) -> tuple[Any, ...]:
         """By row, up to the first alarm: the evidence, the adjusted values and the innovations."""
         if self._fused is None and (kernels := kernel_choice.for_monitor(rows)):
             self._fused = kernels.Fused(self._state, MEMORIES, (CLIP, CLIPPED, SPIKE, HUGE))
