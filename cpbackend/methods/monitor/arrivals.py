@@ -23,12 +23,11 @@ def arrived(rows: Any, d: int, names: Labels | None, *, gaps: bool) -> tuple[Any
     elif isinstance(rows, Mapping) and not hasattr(rows, "data_vars"):
         rows = LabelledPanel([list(rows.values())], names=list(rows))
     elif d > 1 and hasattr(rows, "iloc") and rows.ndim == 1:
-        rows = LabelledPanel(
-            [rows.tolist()], None if rows.name is None else [rows.name], rows.index
-        )
+        times = None if rows.name is None else [rows.name]
+        rows = LabelledPanel([rows.tolist()], times, rows.index)
     elif isinstance(rows, int | float) or getattr(rows, "ndim", None) == 0:
         rows = np.reshape(float(rows), 1)
-    if getattr(rows, "shape", (1,))[0] == 0:
+    if (len(rows) if isinstance(rows, list) else getattr(rows, "shape", (1,))[0]) == 0:
         return np.empty((0, d)), None
     panel = as_panel(rows, name="rows", min_rows=1, gaps=gaps)
     xp = namespace(panel.values)

@@ -51,11 +51,8 @@ def learnt(
         values[point : point + duration - 1] = np.nan
     rates = np.unique([round(k / p, 12) for p, count in cycles for k in range(1, count + 1)])
     frequencies, phases = np.tile(rates, 2), np.repeat([0, 0.75], len(rates))
-    waves, season = (
-        np.cos(2 * np.pi * (phases + ticks[:, None] * frequencies)),
-        season_of(ticks, cycles),
-    )
-    after = np.arange(n)[:, None] >= points
+    waves = np.cos(2 * np.pi * (phases + ticks[:, None] * frequencies))
+    season, after = season_of(ticks, cycles), np.arange(n)[:, None] >= points
     ramps = after * (ticks[:, None] - ticks[points])
     # Least squares under a taper, or the ends of a wandering series would leak into every wave.
     taper = np.sin(np.pi * (np.arange(n) + 0.5) / n)
@@ -123,9 +120,8 @@ def learnt(
         variances=0 * state.variances,
         trust=np.array(2 * (3.3 / np.clip(tail, 3.3, 16)) ** 2),
     )
-    return calibrated(state, z[-max(2 * _TILE // d, 1024) :], n, patience), values[
-        points.max(initial=0) :
-    ]
+    state = calibrated(state, z[-max(2 * _TILE // d, 1024) :], n, patience)
+    return state, values[points.max(initial=0) :]
 
 
 def _measured(
