@@ -43,7 +43,7 @@ def beside_gridcp() -> None:
     print_table(
         "Rows a second",
         ["d", "gridcp", "By rows", "In a block", "Rows / gridcp", "Block / gridcp", "Targets"],
-        (row(*case) for case in [(1, 3000, 10), (100, 3000, 10), (10_000, 500, 3)]),
+        (row(*case) for case in [(1, 3000, 10), (100, 3000, 10), (10_000, 3000, 3)]),
     )
 
 

@@ -71,6 +71,9 @@ def delays(rng: np.random.Generator, arguments) -> None:
     for d in (100, 2000):
         state = cpb.monitor(rng.normal(size=(20_000, d)), patience=5000).state
         noise = rng.normal(size=(8000, d))
+        orders = (rng.permutation(8000).reshape(-1, 40) for _ in range(arguments.reps))
+        quiet, alarms = np.sum([first_alarm(state, map(noise.__getitem__, x)) for x in orders], 0)
+        print(f"d = {d}: {alarms} false alarms in {quiet:,} rows, at a patience of 5,000")
         for setting in table[table["p"] == d]:
             found, s = [], int(setting["s"])
             for _ in range(arguments.reps):

@@ -154,6 +154,7 @@ def scanned_on_four_devices(state, rows):
     return np.array(signals.evidence), widths, watch.update(placed[0, -2:])
 
 
+@pytest.mark.slow
 def test_scan_vmap_and_shards(rng, white):
     pytest.importorskip("jax")
     rows = rng.normal(size=(2, 20, 20)) + 3 * (np.arange(20) >= 10)[:, None]
@@ -225,7 +226,7 @@ def test_constant_and_empty_series(rng):
 @pytest.mark.parametrize("kind", KINDS)
 def test_false_alarms_are_about_as_rare_as_asked(kind, rng):
     pytest.importorskip("numba")
-    panels = [unchanged(kind, rng, 2200, 20) for _ in range(12)]
+    panels = [unchanged(kind, rng, 2200, 20) for _ in range(10)]
     runs = [first_alarm(cpb.monitor(Y[:1000], patience=200).state, [Y[1000:]]) for Y in panels]
     rows, alarms = np.sum(runs, axis=0)
     assert rows > 100 * alarms

@@ -8,7 +8,8 @@ from cpbackend.methods.monitor.step import CLIP, CLIPPED, MEMORIES, MonitorState
 from cpbackend.model.factors import factors_of
 
 #: A statistic is above its threshold for this share of a row in ``patience`` rows, over 1 + log d,
-#: since the cuts differ more the more series there are. Fitted by ``bench.study_monitor``.
+#: since the cuts differ more the more series there are. It and the allowance for long memories
+#: are fitted by ``bench.study_monitor``.
 _SHARE = 0.9
 
 
@@ -82,8 +83,10 @@ def _limits(
         # Series that move together are fewer and count for more, unless one alone decides.
         memory, size = MEMORIES[m], overlap[m] if c < 2 else 1.0
         variance = variances[c] + error[m, c]
-        # A long memory stays above its threshold for longer each time.
-        chance = _SHARE / (1 + np.log(d)) / patience * max(min(memory, patience / 16) / 8, 1.0)
+        # A long memory stays above its threshold for longer each time, so it may be there more.
+        chance = (
+            _SHARE / (1 + np.log(d)) / patience * max(min(memory, 11 * patience**0.25) / 8, 1.0)
+        )
         tail = max(0.003, (3 + memory) / min(n, 1024))  # the least that the history can show
         found = _quantile(d / size, cuts[c] / variance, np.array([chance, tail, tail / 30]))
         bar, usual, rare = size * variance * found - centres[c]

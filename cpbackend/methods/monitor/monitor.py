@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from cpbackend.backend import Array, from_host, is_traced, like, to_numpy, tree_map, zeros
+from cpbackend.backend import Array, is_traced, like, to_numpy, tree_map, widen, zeros
 from cpbackend.capabilities import working_on
 from cpbackend.inputs.arguments import choice, number
 from cpbackend.inputs.clock import read_clock
@@ -78,7 +78,7 @@ def monitor(
         raise ValueError("history must be one panel, outside any trace. Map over monitor_step.")
     with working_on(panel.values):
         panel.check()
-        beside = zeros((), panel.values)
+        beside = widen(zeros((), panel.values))
     values, clock = np.array(to_numpy(panel.values), float), read_clock(panel.times, panel.n)
     labels = np.arange(panel.n) if panel.times is None else panel.times.array
     with working_on(None):
@@ -96,7 +96,7 @@ def monitor(
             stacklevel=2,
         )
     return Monitor(
-        state=tree_map(lambda x: from_host(x, beside), state),
+        state=tree_map(lambda x: like(x, beside), state),
         patience=patience,
         n=panel.n,
         age=len(settled),
