@@ -87,6 +87,7 @@ def _limits(
         chance = (
             _SHARE / (1 + np.log(d)) / patience * max(min(memory, 11 * patience**0.25) / 8, 1.0)
         )
+        chance *= max(1000 / patience, 1.0) ** 0.15  # in a short run, long memories are all alike
         tail = max(0.003, (3 + memory) / min(n, 1024))  # the least that the history can show
         found = _quantile(d / size, cuts[c] / variance, np.array([chance, tail, tail / 30]))
         bar, usual, rare = size * variance * found - centres[c]
