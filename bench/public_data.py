@@ -24,6 +24,7 @@ FILES = {
     "us_county_unemployment_annual.csv": "yearly rates from 2000 to 2019, from the USDA's ERS",
     "us_employment_unadjusted.csv.gz": "US jobs by industry, from the R package fpp3",
     "chicago_rail_riders.csv.gz": "daily entries by station, from the R package modeldata",
+    "ocd_delays.csv": "mean delays of ocd, from Table 2.5 of Yudong Chen's thesis",
     "acgh_bladder.csv": "copy numbers in bladder tumours, from the R package ecp",
 }
 

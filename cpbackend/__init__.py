@@ -14,6 +14,9 @@ from cpbackend.methods.lars.lars import group_fused_lars, ls_tv
 from cpbackend.methods.lasso.denoise import tv_denoise
 from cpbackend.methods.lasso.lasso import group_fused_lasso, group_fused_lasso_path, lambda_max
 from cpbackend.methods.locate.locate import locate
+from cpbackend.methods.monitor.alarms import Alarm
+from cpbackend.methods.monitor.monitor import Monitor, monitor
+from cpbackend.methods.monitor.step import monitor_step
 from cpbackend.methods.regression.panel import panel_breaks
 from cpbackend.methods.regression.regression import regression_breaks, regression_cusum_test
 from cpbackend.methods.sbs.sbs import sbs, sbs_mvts
@@ -26,8 +29,10 @@ from cpbackend.streaming import stream
 __version__ = "0.2.0"
 
 __all__ = [
+    "Alarm",
     "BackendUnavailableError",
     "LabelledPanel",
+    "Monitor",
     "Segmentation",
     "Segmentations",
     "Summary",
@@ -47,6 +52,8 @@ __all__ = [
     "locate",
     "ls_tv",
     "metrics",
+    "monitor",
+    "monitor_step",
     "panel_breaks",
     "panel_cusums",
     "read_panel",

@@ -32,7 +32,14 @@ from cpbackend.result import Segmentation
 from cpbackend.segmentations import Segmentations
 from cpbackend.stats.summary import Levels, Summary
 
-_OF_REGRESSIONS = "noise", "intercepts", "sup_f", "sequential_f", "sequential_pvalues", "_predictors"
+_OF_REGRESSIONS = (
+    "noise",
+    "intercepts",
+    "sup_f",
+    "sequential_f",
+    "sequential_pvalues",
+    "_predictors",
+)
 #: The version that first held each record, or ``Record.field``, if that was not 1. A file gets the
 #: lowest version that holds it, so that earlier releases open what they can.
 _SINCE = {

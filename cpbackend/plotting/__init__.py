@@ -96,6 +96,14 @@ def plot_series(
     return draw_multiples(series, tally(result), words, result.notes, title, figure)
 
 
+def plot_evidence(*arguments: Any) -> "Figure":
+    """`draw_evidence`, once Matplotlib is known to be there."""
+    _require_matplotlib()
+    from cpbackend.plotting.evidence import draw_evidence
+
+    return draw_evidence(*arguments)
+
+
 def _require_matplotlib() -> None:
     if not find_spec("matplotlib"):
         raise ImportError(

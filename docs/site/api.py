@@ -62,7 +62,7 @@ def _write_pages(app: Sphinx) -> None:
         _write(name, _short(name), _entry(name, member))
     entries = textwrap.indent("\n".join(NAMES), "   ")
     _write("index", "Functions and classes", f".. toctree::\n   :titlesonly:\n\n{entries}")
-    commands = map(_help, ("detect", "backends", "bench"))
+    commands = map(_help, ("detect", "watch", "backends", "bench"))
     _write("command-line", "Command-line flags", "\n".join(commands))
 
 

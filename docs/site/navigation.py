@@ -7,11 +7,11 @@ from sphinx.application import Sphinx
 #: Sphinx warns of a page that is missing here.
 SIDEBAR = {
     "Learn": "tutorial choosing ruptures",
-    "Examples": "examples/economy examples/metrics examples/volatility examples/million "
-    "examples/cube examples/layer"examples/layer examples/regression",
+    "Examples": "examples/economy examples/metrics examples/alarms examples/volatility "
+    "examples/cube examples/layer"examples/layer examples/regression"examples/million examples/layer",
     "Guides": "files plots large-data backends jax gradients",
-    "Methods": "methods/detect methods/locate methods/segment methods/lasso methods/lars "
-    "methods/sbs methods/regression",
+    "Methods": "methods/detect methods/monitor methods/locate methods/segment methods/lasso "
+    "methods/lars methods/sbs methods/regression",
     "Reference": "reference api/index api/command-line",
     "Evidence": "benchmarks papers/torgovitski papers/harchaoui papers/cho-fryzlewicz "
     "papers/shi-wu-jin",

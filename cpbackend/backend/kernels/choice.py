@@ -35,6 +35,7 @@ LEAST_WORK = {
     "lars problems": 1000,
     "lasso problems": 256,
     "lasso values": 2**21,
+    "monitor values": 2**22,
     "partition cells": 2**27,
     "sbs values": 1_000_000,
     "smoother values": 24_000_000,
@@ -70,6 +71,8 @@ _advice = SimpleNamespace(missed=-inf, unsaid=threading.Lock())
 _failed = threading.Lock()
 #: The work that `for_smoother` has been asked about in this process.
 _smoother = SimpleNamespace(work=0)
+#: Likewise for `for_monitor`.
+_monitor = SimpleNamespace(work=0)
 
 
 def for_bridge(Y: Array) -> ModuleType | None:
@@ -142,6 +145,13 @@ def for_smoother(columns: Array, backgrounds: int) -> ModuleType | None:
         _smoother.work += count * n * (backgrounds + 8) * (m + 5) + 2500 * min(n, 200)
     repays = _smoother.work >= LEAST_WORK["smoother values"] or "numba" in sys.modules
     return _offered("smoother", columns, repays)
+
+
+def for_monitor(rows: Array) -> ModuleType | None:
+    """Once the rows so far have cost as much as loading would. A row's calls cost 2,000 values."""
+    _monitor.work += rows.shape[0] * (rows.shape[1] + 2000)
+    repays = _monitor.work >= LEAST_WORK["monitor values"] or "numba" in sys.modules
+    return _offered("monitoring", rows, repays)
 
 
 def for_sbs(x: Array, sequences: int) -> ModuleType | None:

@@ -118,6 +118,15 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def sqrt(_: Any, pack: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.sqrt.v{LANES}f64"
+        return builder.call(get_or_insert_function(builder.module, kind, name), args)
+
+    return _PACK(_PACK), lower
+
+
+@intrinsic
 def argmax(_: Any, pack: Any) -> Any:
     """The first of the greatest lanes."""
 

@@ -119,7 +119,7 @@ def _scores(
         lambda _, v, gain: (v, gain),
         lambda row: step.system_of(background[..., None], *row),
     )
-    rates = step.system_of(background, np.True_, np.ones(len(order))).rates.T
+    rates = np.pad(background[1, :, None], ((0, 0), (2, 0)), constant_values=1)
     q, s = kalman.smoothed(
         kalman.record_of(v, *gains, spacings[None]),
         rates,
