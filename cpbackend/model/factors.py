@@ -71,14 +71,18 @@ def _of_drift(values: Array, sources: Array) -> Array:
     A step moves it once. The ratios are set by the cases of ``bench.study_drift``.
     """
     xp, length = namespace(values), values.shape[1] // _BLOCKS
-    means, direction = _means(values, length), 0 * values[:, :1, :].mT
+    means = _means(values, length)
     steps = steps_of(_means(means, 2))
-    for _ in range(2):  # without the large steps across the direction, which would tilt it
-        across = steps - steps @ direction @ direction.mT
-        across = across - xp.mean(across * _usual(across), axis=1, keepdims=True)
-        path = _detrended(running_sums(steps - across * (1 - _usual(across))))
+
+    def main(steps: Array) -> tuple[Array, Array]:
+        path = _detrended(running_sums(steps))
         strengths, courses = _principal(path @ path.mT)
-        direction = xp.linalg.qr(path.mT @ courses[..., :1])[0]
+        return strengths / path.shape[1], xp.linalg.qr(path.mT @ courses[..., :1])[0]
+
+    direction = main(steps)[1]
+    across = steps - steps @ direction @ direction.mT
+    across = across - xp.mean(across * _usual(across), axis=1, keepdims=True)
+    strengths, direction = main(steps - across * (1 - _usual(across)))  # large steps would tilt it
     drifts, moves = strengths[:, 0] > 1.7 * strengths[:, 1], means[:, 1:, :] + means[:, :-1, :]
     rough, all_rough = (_typical(steps_of(x)) / length for x in (values @ direction, values))
     # A bend would pass for a drift in the first differences, and a few steps in the second.
@@ -90,7 +94,7 @@ def _of_drift(values: Array, sources: Array) -> Array:
         across = _typical(centred - centred @ direction @ direction.mT)
         # Series that wander a little leave slow waves in their first directions, such as the
         # second's with three half-turns. Those that wander much have a background for it all.
-        wave = 4 * strengths[:, 1] / path.shape[1] * (6 * xp.pi / means.shape[1]) ** (2 * order)
+        wave = 4 * strengths[:, 1] * (6 * xp.pi / means.shape[1]) ** (2 * order)
         usual = 0.45 * (across / xp.maximum(sources - 1, 1.0) + wave)  # the median of χ²(1)
         drifts = drifts & (along > ratio * xp.maximum(usual, white * rough))
         drifts = drifts & (across < 6 * white * all_rough) & (usual > 1e-9 * along)

@@ -8,7 +8,7 @@ from sphinx.application import Sphinx
 SIDEBAR = {
     "Learn": "tutorial choosing ruptures",
     "Examples": "examples/economy examples/metrics examples/alarms examples/volatility "
-    "examples/cube examples/layer"examples/layer examples/regression"examples/million examples/layer",
+    "examples/million examples/cube examples/layer examples/regression",
     "Guides": "files plots large-data backends jax gradients",
     "Methods": "methods/detect methods/monitor methods/locate methods/segment methods/lasso "
     "methods/lars methods/sbs methods/regression",
