@@ -14,11 +14,11 @@ from bench.harness import options
 from cpbackend.methods.detect import thresholds
 
 ROWS, WIDTHS, ROUNDS = (32, 128), (1, 30), 3
-#: The relief of any change is set by the alarms on these backgrounds. One series gets a plain step,
-#: since its first alarm would be the other relief's.
+#: The relief of any change is set by the alarms on these backgrounds, beside a plain step: without
+#: it the first alarm would be the other relief's.
 WANDERING = ("trend", "walk", "noisy walk")
-#: That of the first is set by all alarms on these. One walk under noise may be taken for flat.
-FLAT = {1: ("t5", "MA(0.8)", "AR(0.5)", "noisy walk"), 30: ("t5", "MA(0.8)", "AR(0.5)")}
+#: That of the first is set by all alarms on these. A walk under noise may be taken for flat.
+FLAT = ("t5", "MA(0.8)", "AR(0.5)", "noisy walk")
 
 
 def slack(
@@ -42,8 +42,8 @@ def main() -> None:
             reps = args.reps if d == 1 else args.reps // 5
             for turn in range(ROUNDS):
                 thresholds.RELIEF = table.tolist()
-                for entry, names in enumerate((WANDERING, FLAT[d])):
-                    steps = int(d == 1 and names is WANDERING)
+                for entry, names in enumerate((WANDERING, FLAT)):
+                    steps = int(names is WANDERING)
                     least = min(slack(rng, name, (n, d), reps, steps) for name in names)
                     entries[entry] += least / (turn + 1)
                 entries[0] = entries.min()

@@ -4,6 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
+DATA = Path(os.environ.get("CPBACKEND_DATA", "data"))
 #: What each file holds, and where it is published.
 FILES = {
     "sp500_2007_2011_adjclose.csv.gz": (
@@ -25,6 +26,9 @@ FILES = {
     "us_employment_unadjusted.csv.gz": "US jobs by industry, from the R package fpp3",
     "chicago_rail_riders.csv.gz": "daily entries by station, from the R package modeldata",
     "ocd_delays.csv": "mean delays of ocd, from Table 2.5 of Yudong Chen's thesis",
+    "treasury_yields.csv.gz": "a date and the daily par yields from 1990, from the US Treasury",
+    "ecb_rates.csv.gz": "a date and the euro's daily rates, from the European Central Bank",
+    "uci_air_quality.csv.gz": "an hour and 13 sensors' readings, by De Vito and others, from UCI",
     "acgh_bladder.csv": "copy numbers in bladder tumours, from the R package ecp",
 }
 
@@ -33,7 +37,7 @@ def add_data_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data",
         type=Path,
-        default=Path(os.environ.get("CPBACKEND_DATA", "data")),
+        default=DATA,
         metavar="FOLDER",
         help="where the public data sets are (%(default)s)",
     )
@@ -42,6 +46,6 @@ def add_data_option(parser: argparse.ArgumentParser) -> None:
 def present(folder: Path, name: str) -> bool:
     """Whether the file is there. If it is not, say how to make it."""
     if not (found := (folder / name).is_file()):
-        print(f"\nSkipped: {folder / name} is absent; --data names its folder.")
+        print(f"\nSkipped: {folder / name} is absent; CPBACKEND_DATA names its folder.")
         print(f"It holds {FILES[name]}.")
     return found

@@ -106,7 +106,7 @@ def test_no_series_can_be_tested(metrics, fdr):
 
 
 def test_the_false_discovery_rate_is_that_of_benjamini_and_hochberg(rng):
-    Y = rng.normal(size=(N, 40))
+    Y = rng.normal(size=(N, 80))
     Y[40:, :10] += np.linspace(0.7, 2, 10)
     Y[65:, 9] += 1.2
     options = {"trend": False, "season": False}
@@ -116,7 +116,7 @@ def test_the_false_discovery_rate_is_that_of_benjamini_and_hochberg(rng):
     (expected,) = np.nonzero(false_discovery_control(pvalues) <= 0.2)
     assert 0 < len(expected) < np.count_nonzero(loose.n_changes)
     assert np.flatnonzero(strict.n_changes).tolist() == expected.tolist()
-    assert strict.alpha == pytest.approx(0.2 * len(expected) / 40)
+    assert strict.alpha == pytest.approx(0.2 * len(expected) / 80)
     assert np.nanmax(strict.pvalues) <= strict.alpha
     for j in np.flatnonzero((loose.pvalues > strict.alpha).any(axis=1)).tolist():
         again = cpb.detect(Y[:, j], alpha=strict.alpha, **options)

@@ -7,7 +7,7 @@ In the order of the work:
 ``screening``, ``digest``  the first pass, which reduces the series to what the search needs
 ``panel``, ``channels``  what is searched apart: the bulk, the factors and the suspects
 ``large``  the parts that stand for a panel that is both long and wide
-``criterion``, ``thresholds``, ``search``  what is maximised, what a change pays, and how
+``criterion``, ``thresholds``, ``search``, ``moves``  what is maximised, what a change pays, and how
 ``evidence``, ``habits``, ``episodes``  how sure each change is, and how long it lasts
 ``events``  the changes of all channels, each listed once
 ``effects``  the last pass: each series' part in each change

@@ -72,7 +72,7 @@ def in_stretches(
     values: Array, seen: Array, sources: Array, doubt: Array, is_plain: bool, setting: Setting
 ) -> tuple[Events, Array]:
     """The events in the stretches' ``values``, and their gains, at the rows of the panel."""
-    xp, n, count = namespace(seen), seen.shape[1], values.shape[0]
+    xp, n, count, values = namespace(seen), seen.shape[1], values.shape[1], values[0, ...]
     starts = like([*range(0, n - STRETCH, STRETCH // 2), n - STRETCH], arange(0, 0, seen))[:, None]
     rows, factors = (
         starts + arange(0, STRETCH, starts),

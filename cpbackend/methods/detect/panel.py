@@ -69,7 +69,8 @@ def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Ve
     singles = _singles(bulk, bulk.factors, reduced, setting)
     parts, background = [whole.events, singles.events], whole.background
     singles = tree_map(lambda x: xp.reshape(x, (count, -1, *x.shape[1:])), singles)
-    is_factor = arange(0, singles.curve.shape[1], whole.curve) < bulk.factors.courses.shape[-1]
+    factors = bulk.factors.courses.shape[-1]
+    is_factor = arange(0, singles.curve.shape[1], whole.curve) < factors
     # A series speaks for the panel's background if its change is not the bulk's.
     is_alone = xp.all(whole.events.points == n, axis=1)[:, None]
     worth = xp.max(xp.where(singles.events.points < n, singles.events.worth, 0.0), axis=2)
@@ -82,18 +83,12 @@ def completed(bulk: Bulk, reduced: Digest, setting: Setting) -> tuple[Events, Ve
         parts.append(coarse)
         if not bulk.factors.drifts:  # a stretch is too short to tell a drift from steps
             is_plain = bool(bulk.is_flat & (whole.unevenness == 1) & (bulk.background() == 0))
-            fine, gains = large.in_stretches(
-                reduced.stretches[0], *own, bulk.doubt, is_plain, setting
-            )
+            fine, gains = large.in_stretches(reduced.stretches, *own, bulk.doubt, is_plain, setting)
             parts, support = [*parts, fine], support + gains
     events = merged(parts, count, n, setting.rules.min_size)
     events = placed_by(support, events, setting.rules.min_size)
-    is_signal = ((singles.background == 2) & (worth == 0))[
-        :, None, : bulk.factors.courses.shape[-1]
-    ]
-    has_signal = is_signal.shape[-1] and (
-        is_traced(worth) or xp.any(is_signal & xp.any(events.points < n))
-    )
+    is_signal = ((singles.background == 2) & (worth == 0))[:, None, :factors]
+    has_signal = factors and (is_traced(worth) or xp.any(is_signal & xp.any(events.points < n)))
     whole = whole._replace(
         curve=xp.maximum(whole.curve, xp.max(singles.curve, axis=1)),
         shapes=xp.where(

@@ -9,18 +9,10 @@ from functools import partial
 from typing import NamedTuple
 
 from cpbackend.backend import Array, arange, astype, fori_loop, like, namespace, pad
-from cpbackend.backend.ragged import (
-    cells,
-    chosen,
-    greatest,
-    marked,
-    peaks,
-    picked,
-    switch,
-    while_any,
-)
+from cpbackend.backend.ragged import chosen, greatest, marked, picked, switch, while_any
 from cpbackend.methods.detect.channels import Channels, Rules
 from cpbackend.methods.detect.criterion import Fit, Trial, evaluated
+from cpbackend.methods.detect.moves import improved, is_peak, with_added
 from cpbackend.model.background import Kind, family
 from cpbackend.model.scores import Options
 from cpbackend.model.tails import local_variance
@@ -82,8 +74,8 @@ def _plainer(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     added = Options(*(xp.where(is_seed, *pair) for pair in zip(seeds, fit.added, strict=True)))
     # Chance gives about one gain above 1 in 200 rows. Long series could not afford them all.
     least, own = xp.maximum(xp.log(channels.count / 5000), 1.0), family(fit.best)
-    floor = (least - channels.price)[:, None] + 0 * added.gains
-    trial = _with_added(fit.trial, added, added.gains > 1 - channels.price[:, None], floor)
+    floor = (least - channels.price)[:, None]
+    trial = with_added(fit.trial, added, added.gains > 1 - channels.price[:, None], floor)
     steps = pad(xp.minimum(trial.kinds[:, 1:], int(Kind.STEP)), 1)
     point = fit.best * (arange(0, 4, own) < own[:, None])  # the same noise, without what is barred
     trial = trial._replace(kinds=xp.where(own[:, None] == 3, trial.kinds, steps), point=point)
@@ -113,7 +105,7 @@ def _pruned(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Array]:
     xp, fit, n = namespace(channels.count), ahead.best, channels.seen.shape[1]
     places = marked(fit.trial.kinds > Kind.SHOCK)
     worth = picked(fit.worth + 2 * channels.discounts, places)
-    is_weak = _is_peak(xp.where(places < n, -worth, -xp.inf), alone=False)
+    is_weak = is_peak(xp.where(places < n, -worth, -xp.inf), alone=False)
     is_weak = is_weak & (worth < channels.penalty[:, None]) & (places < n) & (places > 0)
     is_kept = greatest(astype(is_weak, places.dtype), places, n, 0) == 0
     kinds, sizes = (xp.where(is_kept, x, 0) for x in fit.trial[:2])
@@ -132,7 +124,7 @@ def _with_variance(ahead: _Climb, _: Fit, channels: Channels) -> tuple[Trial, Ar
 def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds: Array) -> _Climb:
     """A climb ends when it settles, is back at its ``rival``'s ``kinds``, or cannot catch it."""
     fit = evaluated(climb.trial, channels, rules)
-    xp, (trial, promise) = namespace(rival), _improved(fit, channels.dimension)
+    xp, (trial, promise) = namespace(rival), improved(fit, channels.dimension)
     gain, count = fit.criterion - climb.best.criterion, xp.count_nonzero(fit.trial.kinds, axis=1)
     # Guards for time, which cost no power in ``bench.study_detect`` and ``study_backgrounds``.
     enough = 0.5 + channels.freedom / 1000 + xp.log(channels.dimension) / 4
@@ -143,66 +135,3 @@ def _round(rules: Rules, climb: _Climb, channels: Channels, rival: Array, kinds:
     hope = promise + 1.2 * added + 2 * channels.penalty + 8 * count  # any change may be spurious
     goes = (is_new | (promise > enough)) & (fit.criterion + xp.where(is_back, 0.0, hope) > rival)
     return _Climb(chosen(gain > 0, fit, climb.best), trial, xp.where(goes, patience, 0))
-
-
-def _improved(fit: Fit, dimension: Array) -> tuple[Trial, Array]:
-    """The next trial, and what its better κ and background should gain.
-
-    Neighbouring changes depend on each other, so of two only one may move or be dropped. A change
-    stays where a new one beside it would do as well as moving it.
-    """
-    xp, trial, n = namespace(fit.worth), fit.trial, fit.worth.shape[1]
-    places = marked(trial.kinds > 0)
-    used, cell = places < n, cells(places, n)
-    worth, here = xp.where(used, picked(fit.worth, places), xp.inf), picked(fit.moved.gains, places)
-    top, target = peaks(fit.moved.gains, cell, places.shape[1])
-    rise = xp.where(used & (top > here), top - here, 0.0)
-
-    partner = peaks(fit.added.gains, cell, places.shape[1])[0]  # the other end of a segment
-    fails = worth + xp.maximum(rise, partner) < 0
-    is_spared = _is_peak(xp.where(fails, worth + rise, -xp.inf), alone=False)
-    moves = (rise > xp.maximum(partner - 0.1, 0.1)) & _is_peak(
-        xp.where(fails, 0.0, rise), value=rise
-    )
-    target = xp.where(used & (is_spared | ~fails), xp.where(moves, target, places), n)
-    kinds, sizes = picked(fit.moved.kinds, target), picked(fit.moved.sizes, target)
-    # The exact ratio allows for what the change takes of σ².
-    is_same = (target == places) & (kinds == picked(trial.kinds, places))
-    ratios, information = picked(fit.ratios, places), picked(fit.information, places)
-    sizes = xp.where(is_same, (ratios - 1) / xp.maximum(information, 1e-30), sizes)
-    off = xp.where(used, ratios / (1 + picked(trial.sizes, places) * information), 1.0)
-    promise = dimension[:, None] / 2 * (off - 1 - xp.log(off))
-    trial = trial._replace(
-        kinds=greatest(kinds, target, n, 0), sizes=greatest(sizes, target, n, 0.0), point=fit.onward
-    )
-    rival = picked(xp.where(used, xp.maximum(rise + promise * (off > 1), -worth), 0.0), cell)
-    trial = _with_added(trial, fit.added, fit.added.gains > 0, rival)
-    # A κ that is too large only favours richer backgrounds, so under white noise it may stay.
-    promise = xp.where((off > 1) | (family(fit.best) > 0)[:, None], promise, 0.0)
-    return trial, xp.sum(promise, axis=1) + fit.promise
-
-
-def _is_peak(x: Array, *, value: Array = None, alone: bool = True) -> Array:
-    """Whether each ``value``, by default of ``x``, tops its neighbours in ``x``, if it has any."""
-    xp, value = namespace(x), x if value is None else value
-    before, after = pad(x[:, :-1], 1, value=-xp.inf), pad(x[:, 1:], 0, 1, value=-xp.inf)
-    return (value >= before) & (value > after) & ((xp.maximum(before, after) > -xp.inf) | alone)
-
-
-def _with_added(trial: Trial, added: Options, pays: Array, rival: Array = None) -> Trial:
-    """With the best change in each run of rows where one ``pays``, if it beats its ``rival``."""
-    xp, n = namespace(pays), pays.shape[1]
-    rows = marked(pays | (pays[:, :1] & (arange(0, n, pays) < 3)))  # a trend rivals an early bend
-    count, used = rows.shape[1], rows < n
-    opens = rows != pad(rows[:, :-1], 1, value=-2) + 1
-    runs = xp.where(used, xp.cumulative_sum(astype(opens, rows.dtype), axis=1) - 1, count)
-    top, slots = peaks(picked(added.gains, rows), runs, count)
-    places = xp.where(slots < count, picked(rows, slots), n)
-    wins = picked(trial.kinds, places) == 0
-    if rival is not None:
-        wins = wins & (top > picked(rival, places) + 0.1)
-    places = xp.where(wins, places, n)
-    return trial._replace(
-        kinds=trial.kinds + greatest(picked(added.kinds, places), places, n, 0),
-        sizes=trial.sizes + greatest(picked(added.sizes, places), places, n, 0.0),
-    )

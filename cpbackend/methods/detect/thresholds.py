@@ -6,7 +6,7 @@ from cpbackend.backend import Array, between, like, namespace
 #: first on a flat background. ``python -m bench.fit_thresholds`` prints it. More rows get no more,
 #: since a fainter walk would then raise the alarms.
 RELIEF = (
-    ((2.6, 2.6), (-1.3, 4.2)),
+    ((2.5, 2.5), (0.5, 3.0)),
     ((1.0, 4.2), (1.8, 5.1)),
 )
 #: What a shock and a gradual step pay more, so that a step wins where it does nearly as well.
