@@ -9,6 +9,7 @@ from cpbackend.backend import (
     ColumnSource,
     compiled,
     cond,
+    gathered,
     namespace,
     needs_scratch,
     pad,
@@ -18,7 +19,7 @@ from cpbackend.backend import (
     zeros,
 )
 from cpbackend.backend.linalg import qr_triangle
-from cpbackend.stats.summary import Summary, compressed, gram_factor, gram_summary, prefers_gram
+from cpbackend.stats.summary import Summary, gram_factor, gram_summary, prefers_gram
 
 #: Up to this many columns for each row, solving on the data costs less than factoring them.
 _WORTH_FACTORING = 4
@@ -28,7 +29,7 @@ def one_pass(Y: Array | ColumnSource | Summary) -> Array | Summary:
     """All that is needed of ``Y``: its summary if it is wide, and otherwise its values."""
     if not isinstance(Y, ColumnSource | Summary) and Y.shape[-1] <= _WORTH_FACTORING * Y.shape[-2]:
         return Y
-    return gram_summary(Y) if prefers_gram(Y) else compressed(Y)
+    return gram_summary(Y) if prefers_gram(Y) else gathered(Y)
 
 
 def narrowed(source: Array | Summary, Y: Array | ColumnSource | Summary) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ from cpbackend.backend import (
     compiled,
     engine,
     full,
-    gathered,
     namespace,
     record,
     reduce_columns,
@@ -92,16 +91,6 @@ def gram_summary(Y: Array | ColumnSource | Summary, *, levels: bool = False) -> 
 def prefers_gram(Y: Array | ColumnSource | Summary) -> bool:
     """Whether the n x n summary is smaller than the panel."""
     return isinstance(Y, Summary) or Y.shape[-1] > Y.shape[-2]
-
-
-def compressed(Y: Array | ColumnSource | Summary) -> Array:
-    """An array of at most n columns whose time-centred Gram matrix is that of ``Y``.
-
-    A wide panel gives an n x n factor in the widest float, and a long one gives its own values.
-    """
-    if prefers_gram(Y):
-        return gram_factor(gram_summary(Y).gram)
-    return gathered(Y)
 
 
 @compiled
