@@ -14,11 +14,10 @@ _TILE_BYTES = 2**19
 _MIN_WIDTH = 32
 
 
-def in_tiles(function: Callable[[Array], R], block: Array, *, copies: bool = True) -> R:
+def in_tiles(function: Callable[[Array], R], block: Array) -> R:
     """``function(block)``, where it treats each column alone and returns arrays of columns.
 
-    Only NumPy gains: a compiler fuses the steps, and a GPU wants few, large launches. Without
-    ``copies`` the tiles are views, for a function that begins with a copy of its own.
+    Only NumPy gains: a compiler fuses the steps, and a GPU wants few, large launches.
     """
     if not isinstance(block, np.ndarray):
         return function(block)
@@ -26,6 +25,5 @@ def in_tiles(function: Callable[[Array], R], block: Array, *, copies: bool = Tru
     width = max(_MIN_WIDTH, _TILE_BYTES // (n * block.itemsize))
     if d < 2 * width:
         return function(block)
-    views = (block[:, start : start + width] for start in range(0, d, width))
-    tiles = map(np.ascontiguousarray, views) if copies else views
+    tiles = (np.ascontiguousarray(block[:, start : start + width]) for start in range(0, d, width))
     return tree_map(lambda *parts: np.concat(parts, axis=-1), *map(function, tiles))
