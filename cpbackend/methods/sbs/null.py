@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from statistics import quantiles
+from statistics import NormalDist, quantiles
 from typing import Any
 
 from cpbackend.backend import Array, arange, namespace, prefix_sum
@@ -19,6 +19,7 @@ _RUNS = 1000
 _BATCH = 2**18
 #: Nodes of the midpoint rule over the places of a split.
 _NODES = 16
+_density = NormalDist().pdf
 
 
 @lru_cache(maxsize=4096)
@@ -44,10 +45,6 @@ def critical_value(probability: float, n: int, radius: int) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if expected(middle) > probability else (low, middle)
     return high
-
-
-def _density(z: float) -> float:
-    return math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
 def _mean_excess(a: float) -> float:

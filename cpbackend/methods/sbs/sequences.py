@@ -1,11 +1,12 @@
 """Panels of sequences of the form level times squared noise, as binary segmentation sees them."""
 
 from abc import ABC, abstractmethod
-from math import inf, isqrt
+from math import isqrt
 
 from cpbackend.backend import (
     Array,
     astype,
+    between,
     compiled,
     map_columns,
     namespace,
@@ -16,12 +17,6 @@ from cpbackend.backend.ranges import Index, window
 
 #: The relative variance of a squared Gaussian. Serial dependence can only add to it.
 GAUSSIAN_DISPERSION = 2.0
-
-
-def bounded(x: Array, low: float, high: float) -> Array:
-    """``clip``, which on CuPy would wait for the device."""
-    xp = namespace(x)
-    return xp.where(x > low, xp.where(x < high, x, high), low)
 
 
 def dispersion_of_zeros(rows: Array, n: Index) -> Array:
@@ -123,7 +118,7 @@ def _column_dispersions(Y: Array, start: Index, stop: Index, width: Index) -> Ar
         products = xp.sum(shares[: shares.shape[0] - lag, :] * shares[lag:, :], axis=0)
         return products / n / squared_level - 1
 
-    variance = bounded(covariance(0), GAUSSIAN_DISPERSION, inf)
-    first, second = (bounded(covariance(lag) / variance, 0.0, 0.98) for lag in (1, 2))
+    variance = xp.maximum(covariance(0), GAUSSIAN_DISPERSION)
+    first, second = (between(covariance(lag) / variance, 0.0, 0.98) for lag in (1, 2))
     dependence = 1 + 2 * first + 2 * second / (1 - xp.sqrt(second))
     return xp.maximum(variance * dependence, dispersion_of_zeros(rows, n))[None, :]

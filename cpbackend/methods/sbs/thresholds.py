@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from cpbackend.backend import Array, compiled, like, namespace
+from cpbackend.backend import Array, between, compiled, like, namespace
 from cpbackend.methods.sbs.null import COEFFICIENT_ANGLES, critical_value
 from cpbackend.methods.sbs.periodograms import pair_products
-from cpbackend.methods.sbs.sequences import GAUSSIAN_DISPERSION, Sequences, bounded
+from cpbackend.methods.sbs.sequences import GAUSSIAN_DISPERSION, Sequences
 from cpbackend.stats.cusum import centred
 
 #: From ``start, stop, sign, mean`` of a segment to the ``level, slope`` of its `Terms`.
@@ -64,7 +64,7 @@ def _flat(mean: Array, value: float) -> tuple[Array, Array]:
 def _gamma_quantile(dispersion: Array, z: float) -> tuple[Array, Array]:
     """The level and slope for the CUSUM of gamma variables, at the Gaussian quantile z."""
     xp = namespace(dispersion)
-    variance = bounded(dispersion, GAUSSIAN_DISPERSION, math.inf)
+    variance = xp.maximum(dispersion, GAUSSIAN_DISPERSION)
     return z * xp.sqrt(variance), (z * z - 1) / 3 * variance
 
 
@@ -74,9 +74,9 @@ def _interpolated(X: Array, sign: Array, table: Array) -> tuple[Array, Array]:
     variance, covariance = (pair_products(X, sign, 0, n, lag) for lag in (0, 1))
     coefficient = covariance / xp.where(variance > 0, variance, xp.inf)
     widest, knots = COEFFICIENT_ANGLES[-1], len(COEFFICIENT_ANGLES)
-    angle = xp.asin(bounded(coefficient, -math.sin(widest), math.sin(widest)))
+    angle = xp.asin(between(coefficient, -math.sin(widest), math.sin(widest)))
     place = xp.reshape((angle + widest) / (2 * widest) * (knots - 1), (-1,))
-    knot = bounded(xp.floor(place), 0.0, knots - 2.0)
+    knot = between(xp.floor(place), 0.0, knots - 2.0)
     below, above = (xp.take(table, xp.astype(knot + k, xp.int32)) for k in (0, 1))
     level = xp.reshape(below + (place - knot) * (above - below), sign.shape)
     return level, xp.zeros_like(level)
