@@ -1,20 +1,49 @@
-"""What the estimators that fit every number of changes up to K have in common."""
+"""What the estimators that follow a path of fits have in common."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from cpbackend.backend import UNKNOWN_WIDTH, Array, compiled, namespace, replaced
-from cpbackend.inputs.arguments import integer
+from cpbackend.inputs.arguments import integer, require_memory
 from cpbackend.inputs.gate import Panel
+from cpbackend.inputs.weighting import Weights, resolve_weights
 from cpbackend.result import NO_CHANGE, Changes, Flag, Segmentation, segmentation
 from cpbackend.solvers.bellman import Path
-from cpbackend.stats.summary import Summary
+from cpbackend.solvers.narrowing import narrowed, one_pass
+from cpbackend.stats.cusum import squared_sums
+from cpbackend.stats.summary import Summary, prefers_gram
 
 BLURRED = Flag(
     "blurred",
     "The residuals are so small beside the jumps that rounding in the summary may have moved or "
     "hidden small changes. Pass the data itself.",
 )
+
+
+class Problem(NamedTuple):
+    """A panel as the group fused LASSO and LARS take it."""
+
+    values: Array  #: at most a few times n columns, in the widest float
+    weights: Array
+    squares: Array  #: the `squared_sums`
+    blur: Array
+    valid: Array
+    fell_back: Array
+
+
+def posed(panel: Panel, weights: Weights, what: str, remedy: str) -> tuple[Problem, Any]:
+    """The problem and its `one_pass`. ``what`` and ``remedy`` are for one that is too large."""
+    if prefers_gram(panel.values):
+        require_memory(48.0 * panel.n**2, f"The summary of {panel.n:,} time points", remedy)
+    else:  # the values and their running sums, in float64
+        panel.require_room(16, what, remedy)
+    source = one_pass(panel.values)
+    squares = squared_sums(source)
+    xp, valid = namespace(squares), panel.check_squares(squares)
+    w, fell_back = resolve_weights(weights, panel, source)
+    w = xp.broadcast_to(w, squares.shape)
+    values, blur = narrowed(source, panel.values)
+    return Problem(values, w, squares, blur, valid, fell_back), source
 
 
 def change_count(n_changes: Any, panel: Panel, min_size: int = 1) -> int:

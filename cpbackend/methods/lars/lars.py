@@ -8,15 +8,12 @@ from cpbackend.backend.small import sequential
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import integer, require_memory
 from cpbackend.inputs.gate import Panel, as_panel
-from cpbackend.inputs.weighting import Weights, resolve_weights
+from cpbackend.inputs.weighting import Weights
 from cpbackend.methods.lars.homotopy import Entries, lars
 from cpbackend.methods.lars.reduced import plain_rss, reduced_path
-from cpbackend.methods.paths import BLURRED, change_count, path_result, table_remedy
+from cpbackend.methods.paths import BLURRED, change_count, path_result, posed, table_remedy
 from cpbackend.result import STANDARD_WEIGHTS, Flag, Segmentation
 from cpbackend.solvers.bellman import Path
-from cpbackend.solvers.narrowing import narrowed, one_pass
-from cpbackend.stats.cusum import squared_sums
-from cpbackend.stats.summary import prefers_gram
 
 PERFECT_FIT = Flag("perfect_fit", "Fewer changes than were asked for fit the data exactly.")
 
@@ -117,13 +114,14 @@ def _fit(
         if (steps := integer(candidates, "candidates")) < count:
             raise ValueError(f"candidates must be at least n_changes, {count}, not {steps}.")
         steps = min(steps, panel.n - 1)
-    _check_size(panel, steps)
-    source = one_pass(panel.values)
-    squares = squared_sums(source)
-    xp, valid = namespace(squares), panel.check_squares(squares)
-    w, fell_back = resolve_weights(weights, panel, source)
-    w = xp.broadcast_to(w, squares.shape)
-    values, blur = stop_gradient(narrowed(source, panel.values))
+    require_memory(
+        96.0 * prod(panel.batch) * steps**2,
+        f"The fits with up to {steps:,} changes",
+        "Ask for fewer, or call group_fused_lasso with a penalty.",
+    )
+    problem, source = posed(panel, weights, "The path", table_remedy(panel))
+    values, w, _, blur, valid, fell_back = problem
+    xp, (values, blur) = namespace(w), stop_gradient((values, blur))
     entries, path, penalties = _solve(
         values, stop_gradient(w), steps=steps, count=count, prune=candidates is not None
     )
@@ -146,16 +144,3 @@ def _solve(
 ) -> tuple[Entries, Path, Array]:
     entries = lars(Y, weights, count=steps)
     return entries, *reduced_path(Y, *entries, count=count, prune=prune)
-
-
-def _check_size(panel: Panel, steps: int) -> None:
-    if prefers_gram(panel.values):
-        size = 48.0 * panel.n**2
-        require_memory(size, f"The summary of {panel.n:,} time points", table_remedy(panel))
-    else:  # the values and their running sums, in float64
-        panel.require_room(16, "The path", table_remedy(panel))
-    require_memory(
-        96.0 * prod(panel.batch) * steps**2,
-        f"The fits with up to {steps:,} changes",
-        "Ask for fewer, or call group_fused_lasso with a penalty.",
-    )

@@ -2,20 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from cpbackend.backend import Array, arange, compiled, is_traced, namespace, stop_gradient, to_numpy
 from cpbackend.capabilities import supports
-from cpbackend.inputs.arguments import integer, require_memory
+from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.gate import Panel, as_panel
 from cpbackend.inputs.penalty import penalties, stopping
 from cpbackend.inputs.weighting import Weights, is_auto, noise_source, resolve_weights
 from cpbackend.methods.lasso.path import solve_for_count, solve_path
 from cpbackend.methods.lasso.working_set import Solution
+from cpbackend.methods.paths import Problem, posed
 from cpbackend.result import NO_CHANGE, STANDARD_WEIGHTS, Changes, Flag, Segmentation, segmentation
-from cpbackend.solvers.narrowing import narrowed, one_pass
 from cpbackend.stats.cusum import squared_sums
-from cpbackend.stats.summary import prefers_gram
 
 NOT_CONVERGED = Flag(
     "not_converged",
@@ -159,7 +158,8 @@ def group_fused_lasso_path(
     problem = _problem(panel, weights)
     if lams is None:
         progress = arange(0, _PATH_LENGTH, problem.values, problem.values.dtype)
-        lams = problem.lambda_max[..., None] * _PATH_END ** (progress / (_PATH_LENGTH - 1))
+        largest = _lambda_max(panel, problem.weights, problem.squares)
+        lams = largest[..., None] * _PATH_END ** (progress / (_PATH_LENGTH - 1))
     lams = stop_gradient(lams)
     solutions = solve_path(problem.values, problem.weights, lams, **options)
     path = tuple(_result(panel, problem, lams[..., i], fit) for i, fit in enumerate(solutions))
@@ -201,15 +201,6 @@ def lambda_max(Y: Any, *, weights: Weights = "standard") -> Array:
     return namespace(w).where(valid, panel.output(_lambda_max(panel, w, squares)), float("nan"))
 
 
-class _Problem(NamedTuple):
-    values: Array  #: at most a few times n columns, in the widest float
-    weights: Array
-    lambda_max: Array
-    blur: Array
-    valid: Array
-    fell_back: Array
-
-
 def _lambda_max(panel: Panel, weights: Array, squares: Array) -> Array:
     xp = namespace(weights)
     # float32 is rounded up, or the solver, which works in float64, could still find a change.
@@ -219,24 +210,13 @@ def _lambda_max(panel: Panel, weights: Array, squares: Array) -> Array:
     return (1 + margin) * xp.max(entries, axis=-1)
 
 
-def _problem(panel: Panel, weights: Weights) -> _Problem:
+def _problem(panel: Panel, weights: Weights) -> Problem:
     remedy = "Average neighbouring time points, or call locate for one change."
-    if prefers_gram(panel.values):
-        require_memory(48.0 * panel.n**2, f"The summary of {panel.n:,} time points", remedy)
-    else:  # the values and their running sums, in float64
-        panel.require_room(16, "The group fused LASSO", remedy)
-    source = one_pass(panel.values)
-    squares = squared_sums(source)
-    valid = panel.check_squares(squares)
-    w, fell_back = resolve_weights(weights, panel, source)
-    w = namespace(w).broadcast_to(w, squares.shape)
-    values, blur = narrowed(source, panel.values)
-    problem = _Problem(values, w, _lambda_max(panel, w, squares), blur, valid, fell_back)
-    return stop_gradient(problem)
+    return stop_gradient(posed(panel, weights, "The group fused LASSO", remedy)[0])
 
 
 def _result(
-    panel: Panel, problem: _Problem, lam: Array, solution: Solution, count: int | None = None
+    panel: Panel, problem: Problem, lam: Array, solution: Solution, count: int | None = None
 ) -> Segmentation:
     points, valid, raised = _findings(problem, lam, solution, count=count)
     return segmentation(
@@ -259,7 +239,7 @@ def _result(
 
 @compiled
 def _findings(
-    problem: _Problem, lam: Array, solution: Solution, *, count: int | None
+    problem: Problem, lam: Array, solution: Solution, *, count: int | None
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     xp, changes = namespace(lam), solution.multipliers > 0
     n = changes.shape[-1] + 1
