@@ -12,9 +12,11 @@ from cpbackend.backend import (
     Array,
     ColumnSource,
     astype,
+    engine,
     is_array,
     is_dask,
     is_traced,
+    like,
     namespace,
     reduce_columns,
     to_numpy,
@@ -60,6 +62,12 @@ class Panel:
     def output(self, x: Array) -> Array:
         """``x`` in the floating dtype of the input."""
         return astype(x, self.prototype.dtype)
+
+    def beside(self, x: Array, name: str) -> Array:
+        """The argument ``x`` on the device of the data, in its widest float."""
+        if is_traced(x) and engine(x) is not engine(self.prototype):
+            raise TypeError(f"{name} is traced by JAX, so {self.name} must be a JAX array too.")
+        return like(x, self.prototype, wide_float(self.prototype))
 
     def check(self, witness: Array = None) -> Array:
         """Refuse NaN and infinity. Under a trace, return which problems are free of them.

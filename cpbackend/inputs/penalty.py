@@ -4,17 +4,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from cpbackend.backend import (
-    Array,
-    engine,
-    is_differentiated,
-    is_traced,
-    like,
-    namespace,
-    to_numpy,
-    wide_float,
-    zeros,
-)
+from cpbackend.backend import Array, is_differentiated, is_traced, namespace, to_numpy, wide_float
 from cpbackend.inputs.arguments import integer, number
 from cpbackend.inputs.gate import Panel, as_floating
 
@@ -47,17 +37,16 @@ def penalties(lam: Any, panel: Panel, *, several: bool = False) -> Array:
         each = f", or one for each problem of the batch {panel.batch}" if panel.batch else ""
         hint = "" if several else " For several penalties call group_fused_lasso_path."
         raise ValueError(f"{name} must be {what}{each}, but its shape is {tuple(lam.shape)}.{hint}")
-    wide = zeros(0, panel.prototype, wide_float(panel.prototype))
-    xp = namespace(wide)
+    xp = namespace(panel.prototype)
     if not is_traced(lam):
         host = to_numpy(lam)
         if (bad := ~(np.isfinite(host) & (host >= 0))).any():
             raise ValueError(f"{name} must be finite and not negative, not {host[bad][0]}.")
         # Any penalty too large for the dtype is above lambda_max.
         if not is_differentiated(lam):
-            lam = np.minimum(host.astype(np.float64), float(xp.finfo(wide.dtype).max))
-    elif engine(lam) is not engine(wide):
-        raise TypeError(f"{name} is traced by JAX, so {panel.name} must be a JAX array too.")
-    else:
+            largest = float(xp.finfo(wide_float(panel.prototype)).max)
+            lam = np.minimum(host.astype(np.float64), largest)
+    lam = panel.beside(lam, name)
+    if is_traced(lam):
         lam = xp.where(xp.isfinite(lam) & (lam >= 0), lam, xp.nan)
-    return xp.broadcast_to(like(lam, wide), panel.batch + own)
+    return xp.broadcast_to(lam, panel.batch + own)

@@ -8,10 +8,8 @@ import numpy as np
 from cpbackend.backend import (
     Array,
     ColumnSource,
-    engine,
     full,
     is_traced,
-    like,
     namespace,
     stop_gradient,
     to_numpy,
@@ -65,7 +63,7 @@ def resolve_weights(weights: Weights, panel: Panel, source: Any = None) -> Weigh
         noise = autocovariance(noise_source(panel) if source is None else source)
         return Weighting(*stationary_weights(stop_gradient(noise), n=panel.n))
     if not isinstance(weights, str):
-        weights = given_weights(weights, panel, wide)
+        weights = given_weights(weights, panel)
     elif choice(weights, "weights", ("simple", "standard", "auto")) == "simple":
         weights = full(panel.n - 1, 1.0, wide)
     else:
@@ -80,7 +78,7 @@ def weighted(squares: Array, weights: Weights, panel: Panel, source: Any) -> Arr
     return resolve_weights(weights, panel, source).weights ** 2 * squares
 
 
-def given_weights(weights: Any, panel: Panel, wide: Array) -> Array:
+def given_weights(weights: Any, panel: Panel) -> Array:
     """Checked weights beside the data. Under a trace, a bad weight becomes NaN."""
     weights = as_floating(weights, "weights")
     if tuple(weights.shape) not in ((panel.n - 1,), (*panel.batch, panel.n - 1)):
@@ -89,14 +87,12 @@ def given_weights(weights: Any, panel: Panel, wide: Array) -> Array:
             f"change, but its shape is {tuple(weights.shape)}."
         )
     if is_traced(weights):
-        if engine(weights) is not engine(wide):
-            raise TypeError(f"weights is traced by JAX, so {panel.name} must be a JAX array too.")
-        xp = namespace(weights)
-        return like(xp.where(xp.isfinite(weights) & (weights > 0), weights, xp.nan), wide)
+        xp, weights = namespace(weights), panel.beside(weights, "weights")
+        return xp.where(xp.isfinite(weights) & (weights > 0), weights, xp.nan)
     host = to_numpy(weights)
     if (bad := ~(np.isfinite(host) & (host > 0))).any():
         where = np.argwhere(bad)[0].tolist()
         raise ValueError(
             f"weights must be finite and positive, but weights{where} is {host[bad][0]}."
         )
-    return like(weights, wide)
+    return panel.beside(weights, "weights")

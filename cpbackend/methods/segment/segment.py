@@ -4,16 +4,7 @@ import warnings
 from math import prod
 from typing import Any, Literal
 
-from cpbackend.backend import (
-    Array,
-    engine,
-    is_array,
-    is_traced,
-    like,
-    namespace,
-    stop_gradient,
-    wide_float,
-)
+from cpbackend.backend import Array, is_array, is_traced, namespace, stop_gradient
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import choice, integer, number, require_memory
 from cpbackend.inputs.conditions import as_covariance, require
@@ -228,18 +219,16 @@ def _checked_noise(noise: Any, panel: Panel) -> tuple[NoiseOption, Array]:
             f"noise must be a covariance between the {panel.n} time points, of shape {square}, "
             f"but its shape is {tuple(cov.shape)}."
         )
-    if is_traced(cov) and engine(cov) is not engine(panel.prototype):
-        raise TypeError(f"noise is traced by JAX, so {panel.name} must be a JAX array too.")
     xp = namespace(cov)
     positive = xp.all(xp.linalg.diagonal(cov) >= 0, axis=-1)
     sound = sound & require(positive, "noise has a negative variance, so it is no covariance.")
-    return like(cov, panel.prototype, wide_float(panel.prototype)), not is_traced(sound) or sound
+    return panel.beside(cov, "noise"), not is_traced(sound) or sound
 
 
 def _weighted(goal: Goal, weights: Array, panel: Panel) -> Goal:
     if goal.cost.name != "mean" or not (isinstance(goal.noise, str) and goal.noise == "white"):
         raise ValueError('sample_weight is only for cost="mean" with noise="white".')
-    weights = stop_gradient(like(weights, panel.prototype, wide_float(panel.prototype)))
+    weights = stop_gradient(panel.beside(weights, "sample_weight"))
     xp = namespace(weights)  # a traced weight that is bad makes the result invalid
     return goal._replace(cost=_WEIGHTED, weights=xp.where(weights > 0, weights, xp.nan))
 
