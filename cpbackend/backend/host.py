@@ -33,7 +33,7 @@ def host_array(data: Any, name: str) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its rows must all have one length.") from error
     array = with_gaps(array, data)
-    if is_short_float(array.dtype):
+    if array.dtype.kind == "V" and "float" in array.dtype.name:  # an extension, such as bfloat16
         array = array.astype(np.float32)
     if array.dtype == object:
         array = _from_objects(array, name)
@@ -43,11 +43,6 @@ def host_array(data: Any, name: str) -> np.ndarray:
         kind = {"U": "text", "S": "text", "T": "text", "M": "dates"}.get(array.dtype.kind)
         raise TypeError(f"{name} must hold real numbers, not {kind or array.dtype}.")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-
-
-def is_short_float(dtype: np.dtype) -> bool:
-    """Whether ``dtype`` is bfloat16 or the like, which NumPy knows only as an extension."""
-    return dtype.kind == "V" and "float" in dtype.name
 
 
 def _fetched(data: Any, name: str) -> Any:

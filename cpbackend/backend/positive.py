@@ -11,15 +11,10 @@ from cpbackend.backend.types import Array
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
-    """``inv(matrix) @ right``."""
-    if not engine(matrix).compiles:
-        return namespace(matrix).linalg.solve(matrix, right)
-    return _eliminated(matrix, right)
-
-
-def _eliminated(matrix: Array, right: Array) -> Array:
-    """``right`` after the row operations that make ``matrix`` the identity."""
+    """``inv(matrix) @ right``: ``right`` after the row operations that clear ``matrix``."""
     xp, size = namespace(matrix), matrix.shape[-1]
+    if not engine(matrix).compiles:
+        return xp.linalg.solve(matrix, right)
     rows = arange(0, size, matrix)[:, None]
     least = float(xp.finfo(matrix.dtype).eps) ** 2
 

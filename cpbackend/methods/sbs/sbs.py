@@ -104,7 +104,8 @@ def sbs(
         columns = Columns(values)
         return [Search(columns, fixed or FamilyWise(columns, alpha, rules["radius"]), **rules)]
 
-    return _fit("sbs", panel, searches, None, rules["n_drivers"], progress)
+    search = partial(_search_each, panel, searches, None, rules["n_drivers"], progress)
+    return _fit("sbs", panel, panel.d, search)
 
 
 @supports("batch")
@@ -199,7 +200,8 @@ def sbs_mvts(
         values = _in_one_unit(values, panel) if threshold == "paper" else in_own_units(values)
         return [search(values, scale) for scale in range(1, count + 1)]
 
-    return _fit("sbs_mvts", panel, searches, count, rules["n_drivers"], progress)
+    search_all = partial(_search_each, panel, searches, count, rules["n_drivers"], progress)
+    return _fit("sbs_mvts", panel, panel.d * (panel.d + 1) // 2, search_all)
 
 
 def _rules(
@@ -257,17 +259,8 @@ def _in_one_unit(X: Array, panel: Panel) -> Array:
     return xp.where(like(ranges > 0, X, xp.bool), X, 0.0) / unit
 
 
-def _fit(
-    method: str,
-    panel: Panel,
-    searches: Callable[[Array], list[Search]],
-    n_scales: int | None,
-    n_drivers: int,
-    progress: bool,
-) -> Segmentation:
+def _fit(method: str, panel: Panel, sequences: int, search: Callable[..., Any]) -> Segmentation:
     Y = backend.stop_gradient(panel.values)
-    sequences = panel.d * (panel.d + 1) // 2 if n_scales else panel.d
-    search = partial(_search_each, panel, searches, n_scales, n_drivers, progress)
     changes, statistic = (via_host(search) if suits_host(Y, panel.n * sequences) else search)(Y)
     valid = full(panel.batch, True, Y, namespace(Y).bool)
     return segmentation(method, panel, changes, valid=valid, statistic=statistic)
