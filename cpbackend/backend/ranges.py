@@ -29,7 +29,7 @@ def tile_shape(x: Array, height: int, width: int) -> tuple[int, int, int]:
     """The rows of ``x``, and the rows and columns of a grid of sequences, to take at once."""
     if not engine(x).on_cpu(x):
         values, sequences, longest = engine(x).block_size // 4, 2**16, 512
-    elif engine(x).compiles_shapes:  # every tile is full size, so short rows waste less
+    elif engine(x).compiles:  # every tile is full size, so short rows waste less
         values, sequences, longest = 2**18 // x.dtype.itemsize, 2**11, 64
     else:  # NumPy broadcasts a row of thousands twice as fast as a shorter one
         values, sequences, longest = 2**17, 2**13, 512

@@ -47,7 +47,7 @@ def _diagonal(links: np.ndarray, ground: np.ndarray) -> np.ndarray:
 
 def _eliminate(links: Array, ground: Array, rhs: Array, *, inverse: bool) -> Array:
     parallel = partial(_cyclic_reduction, inverse=inverse)
-    if not engine(ground).compiles_shapes:
+    if not engine(ground).compiles:
         return parallel(links, ground, rhs)
     from jax import lax
 

@@ -32,10 +32,8 @@ class Engine:
     block_size = 2**25
     #: Whether reading a value on the host stalls the device.
     syncs_are_costly = True
-    #: Whether a loop's body is traced once, so that its state must keep its shapes.
-    compiles = False
-    #: Whether each new shape costs a compilation, so that masking beats slicing.
-    compiles_shapes = False
+    #: Whether loops are traced and each new shape is compiled, so that masking beats slicing.
+    compiles = compiles_shapes = False
     #: Whether each operation costs a launch or the like, so that NumPy is faster on small arrays.
     steps_are_costly = False
 

@@ -100,7 +100,7 @@ def radial_correction(
     active = multipliers > 0
     excess = xp.where(active, excess, 0.0)
     dense_limit = _DENSE_POINTS_ON_DEVICE if runner.syncs_are_costly else _DENSE_POINTS
-    if size <= dense_limit and not runner.compiles_shapes:
+    if size <= dense_limit and not runner.compiles:
         index = arange(0, size, excess)
         identity = astype(index[:, None] == index, excess.dtype)
         inverse = places.solve(multipliers, identity)

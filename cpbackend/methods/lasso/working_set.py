@@ -118,7 +118,7 @@ def in_fewest_slots(chosen: Array, run: Callable[[int], R]) -> R:
     """``run(slots)``, with as few as the library can have for each mask in a batch of them."""
     xp, places = namespace(chosen), chosen.shape[-1]
     count = xp.max(xp.count_nonzero(chosen, axis=-1, keepdims=True))
-    if not engine(chosen).compiles_shapes:
+    if not engine(chosen).compiles:
         return run(max(int(to_numpy(count)), 1))
     if places < _LONG:
         return run(places)
@@ -191,7 +191,7 @@ def _round(Y: Array, radii: Array, tol: float, now: _Progress) -> _Progress:
     rough = xp.any(peaks) & (now.setbacks == 0)
     accuracy = xp.maximum(xp.where(rough, xp.minimum(worst, 1.0) / 10, 0.0), tol / 4)
     count = _PROXIMAL_STEPS ** (now.setbacks + 1)
-    if not engine(Y).compiles_shapes:
+    if not engine(Y).compiles:
         count = int(to_numpy(count))
 
     def improve(places: WorkingSet) -> tuple[_Fit, Array]:

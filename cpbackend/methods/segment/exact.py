@@ -108,7 +108,7 @@ def _kernel(Y: Array, cost: Cost, levels: int, is_white: bool) -> ModuleType | N
 
 
 def _tile_side(Y: Array, cost: Cost) -> int:
-    launches, (n, d) = engine(Y).syncs_are_costly and not engine(Y).compiles_shapes, Y.shape[-2:]
+    launches, (n, d) = engine(Y).syncs_are_costly and not engine(Y).compiles, Y.shape[-2:]
     side = _DEVICE_TILE if launches else _CPU_TILE
     if cost.by_series:
         return max(4, isqrt(side * side // d))
