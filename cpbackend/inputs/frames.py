@@ -6,6 +6,7 @@ exception is a frame indexed by series and time, which is pivoted.
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from numbers import Number
 from typing import Any, NamedTuple
@@ -52,7 +53,8 @@ def from_frame(data: Any, name: str, *, batch: bool = True) -> LabelledPanel | N
     if isinstance(data, LabelledPanel):
         is_frame = hasattr(data.values, "to_numpy")
         inner = from_frame(data.values, name, batch=batch) if is_frame else None
-        return data if inner is None else _relabelled(inner, data)
+        given = {key: x for key in ("times", "names") if (x := getattr(data, key)) is not None}
+        return data if inner is None else replace(inner, **given)
     xarray = sys.modules.get("xarray")
     if xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset):
         return from_xarray(data, name, batch=batch)
@@ -108,14 +110,6 @@ def columns_of(data: Any, name: str) -> Columns | None:
     other = [j for j in suspects if column(j).dtype.kind not in "biuf"]
     titles = ["" if level.name is None else level.name for level in levels]
     return Columns(frame, [*titles, *(names or keys)], column, other, first, is_series)
-
-
-def _relabelled(frame: LabelledPanel, given: LabelledPanel) -> LabelledPanel:
-    return LabelledPanel(
-        frame.values,
-        frame.times if given.times is None else given.times,
-        frame.names if given.names is None else given.names,
-    )
 
 
 def _from_table(table: Columns, index: Any, name: str) -> LabelledPanel:
