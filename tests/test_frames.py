@@ -98,6 +98,19 @@ def test_nullable_and_exotic_numbers_become_floats():
     np.testing.assert_array_equal(from_frame(nullable, "Y").values, [[1, 1], [np.nan, 2], [3, 3]])
 
 
+def test_half_floats_and_128_bit_integers_are_read():
+    cells = {"i": [3, 1, 4], "j": [1, 5, 9]}
+    halves, long = pd.DataFrame(cells, dtype="float16"), pl.DataFrame(cells).cast(pl.Int128)
+    for table in (halves, long, long.cast({"j": pl.Float64})):
+        np.testing.assert_array_equal(from_frame(table, "Y").values, [[3, 1], [1, 5], [4, 9]])
+
+
+@pytest.mark.parametrize("dtype", ["bool", "int16", "int64", "float32"])
+def test_a_stacked_frame_is_computed_in_the_float_of_its_wide_form(frame, dtype):
+    wide = frame.set_axis(DAYS).astype(dtype)
+    assert cpb.cusum(wide.stack()).dtype == cpb.cusum(wide).dtype
+
+
 def test_float32_and_repeated_names_survive(frame):
     panel = from_frame(frame.astype("float32").set_axis(["a", "a", 7], axis=1), "Y")
     assert (panel.values.dtype, panel.names) == (np.float32, ["a", "a", 7])

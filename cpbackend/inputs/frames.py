@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpbackend.backend.host import require_no_loss, rounded
+from cpbackend.backend.host import float_for, require_no_loss, rounded
 from cpbackend.inputs.cubes import from_xarray
 from cpbackend.inputs.labelled import LabelledPanel
 from cpbackend.inputs.time_axis import (
@@ -35,6 +35,8 @@ from cpbackend.inputs.time_axis import (
 
 #: The libraries whose tables Narwhals reads. A table can only come from one that is imported.
 _FRAME_LIBRARIES = ("pandas", "polars", "pyarrow")
+#: From here on, floats may have rounded an integer. As a Python number it would overflow float16.
+_EXACT = np.float64(2**53)
 
 
 class Columns(NamedTuple):
@@ -92,6 +94,9 @@ def columns_of(data: Any, name: str) -> Columns | None:
     if 0 in frame.shape:
         raise ValueError(f"{name} is empty: its shape is {frame.shape}.")
     keys, dtypes, first = frame.columns, frame.schema.dtypes(), len(levels)
+    if lacking := set(dtypes) & {nw.Int128(), nw.UInt128()}:  # NumPy has no such integers
+        long = (frame.get_column(key) for key, x in zip(keys, dtypes, strict=True) if x in lacking)
+        frame = frame.with_columns(series.cast(nw.Float64) for series in long)
 
     @cache
     def column(position: int) -> np.ndarray:
@@ -145,8 +150,9 @@ def _from_table(table: Columns, index: Any, name: str) -> LabelledPanel:
     )
     if repeat := first_repeat(rows * len(units) + places):
         raise ValueError(f"{name} repeats the index {index[repeat[0]]}. {remedy}")
-    grid = np.full((len(firsts), len(units), len(kept)), np.nan, np.result_type(values, np.float32))
-    grid[rows, places] = rounded(values, grid.dtype, name)
+    dtype = float_for(values.dtype, np.dtype(np.float64))
+    grid = np.full((len(firsts), len(units), len(kept)), np.nan, dtype)
+    grid[rows, places] = rounded(values, dtype, name)
     series = [(unit, key) if len(kept) > 1 else unit for unit in units.tolist() for key in series]
     return LabelledPanel(grid.reshape(len(firsts), -1), times[firsts], series)
 
@@ -206,7 +212,7 @@ def _values(table: Columns, kept: list[int], name: str) -> np.ndarray:
         values = (frame.drop(dropped) if dropped else frame).to_numpy()
     if values is None or values.dtype == object:
         values = np.stack([table.column(j) for j in kept], axis=1)
-    for j in np.flatnonzero(~(np.abs(values[0]) < 2**53)).tolist():  # floats may have rounded these
+    for j in np.flatnonzero(~(np.abs(values[0]) < _EXACT)).tolist():
         if dtypes[places[j]].is_integer():
             whole = frame.get_column(keys[places[j]]).drop_nulls().to_numpy()
             require_no_loss(whole, np.dtype(float), name, first_panel=j)
