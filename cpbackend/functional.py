@@ -21,6 +21,7 @@ from cpbackend.backend import (
 from cpbackend.capabilities import supports
 from cpbackend.inputs.arguments import integer
 from cpbackend.inputs.conditions import blanked, require
+from cpbackend.inputs.cubes import Cube
 from cpbackend.inputs.frames import from_frame
 from cpbackend.inputs.gate import Panel, as_floating, as_panel
 from cpbackend.inputs.labelled import LabelledPanel
@@ -87,6 +88,9 @@ def panel(Y: Any, weights: Any) -> Array | LabelledPanel:
     values = as_floating(Y if labelled is None else labelled.values, "Y")
     if 0 in values.shape:
         raise ValueError(f"Y is empty: its shape is {tuple(values.shape)}.")
+    weights = as_floating(weights, "weights")
+    if isinstance(labelled, Cube) and weights.shape != values.shape[1:]:  # its grid was flattened
+        values = namespace(values).reshape(values, labelled.whole.shape)
     scaled = values * _root_weights(weights, values, values.shape[1:])
     flat = namespace(scaled).reshape(scaled, (scaled.shape[0], -1))
     if labelled is None:

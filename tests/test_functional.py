@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import cpbackend as cpb
 from cpbackend import functional
@@ -54,6 +55,17 @@ def test_labels_reach_the_result(rng):
     assert functional.mix(embedded, labelled).names == 2 * labelled.names
     with pytest.raises(ValueError, match="same time labels"):
         functional.mix(labelled, cpb.LabelledPanel(curves, range(30)))
+
+
+@pytest.mark.parametrize("time", ["t", "time"])
+@pytest.mark.parametrize("grid", [(4,), (3, 4), (12,)])
+def test_an_xarray_cube_keeps_the_axes_of_its_grid(rng, time, grid):
+    curves, weights = rng.normal(size=(30, 3, 4)), rng.uniform(size=grid)
+    cube = xr.DataArray(curves, {time: range(1990, 2020)}, (time, "site", "depth"))
+    embedded = functional.panel(cube, weights)
+    expected = curves.reshape(30, -1, *grid) * np.sqrt(weights)
+    np.testing.assert_allclose(embedded.values, expected.reshape(30, 12))
+    assert embedded.times[0] == 1990
 
 
 @pytest.mark.backends("jax32")
