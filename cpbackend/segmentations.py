@@ -117,9 +117,9 @@ class Segmentations(Segmentation):
         title, figure
             As for `plot`.
         """
-        from cpbackend.plotting.maps import draw_map
+        from cpbackend.plotting import plot_map
 
-        return draw_map(self, self._level(), title, figure)
+        return plot_map(self, self._level(), title, figure)
 
     def fitted(self, Y: Any) -> Array:
         """``Y`` with each series replaced by its own fit: an array of the same shape.

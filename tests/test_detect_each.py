@@ -107,7 +107,7 @@ def test_no_series_can_be_tested(metrics, fdr):
 
 def test_the_false_discovery_rate_is_that_of_benjamini_and_hochberg(rng):
     Y = rng.normal(size=(N, 80))
-    Y[40:, :10] += np.linspace(0.7, 2, 10)
+    Y[40:, :20] += np.linspace(2, 0.5, 20)
     Y[65:, 9] += 1.2
     options = {"trend": False, "season": False}
     loose = cpb.detect_each(Y, alpha=0.2, **options)

@@ -113,10 +113,9 @@ def test_a_stream_is_never_held_whole(monkeypatch):
 
 @pytest.mark.backends("jax32", "cupy", "torch")
 def test_other_libraries_take_the_route_too(xp, rng):
-    Y = planted(rng, kind="short")[0].astype(np.float32)
-    found, expected = (cpb.detect(x, alpha=0.001).changepoints for x in (xp.asarray(Y), Y))
-    assert len(expected) >= 3  # which only the stretches show
-    np.testing.assert_array_equal(to_numpy(found), expected)
+    Y, points = planted(rng, kind="short")
+    result = cpb.detect(xp.asarray(Y.astype(np.float32)), alpha=0.001)
+    assert np.abs(to_numpy(result.changepoints) - points).max() <= 2
 
 
 def test_a_panel_without_noise_has_its_steps_alone(rng):

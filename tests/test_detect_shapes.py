@@ -140,3 +140,12 @@ def test_a_boom_and_a_bust_are_described_by_turns(rng):
     assert result.background == "wandering"
     assert np.abs(np.r_[result.turns, result.changepoints] - 100).min() <= 15
     assert "No change" not in repr(result)
+
+
+def test_a_faint_drift_that_all_share_is_no_change():
+    def check(rng):
+        course = lfilter([(1 - 0.99**2) ** 0.5], [1, -0.99], rng.normal(size=900))[500:]
+        Y = rng.normal(size=(400, 200)) + np.outer(course, rng.normal(scale=0.2, size=200))
+        return cpb.detect(Y).n_changes == 0
+
+    assert successes(check) >= 7

@@ -196,7 +196,7 @@ def smoothed_trend(values, seen, walk, bend, variances):
     rows = kalman.trend_rows(seen, 1 + 0 * walk, 1 + 0 * walk, walk, bend)
     start = kalman.first_state(variances, 1)
     _, (states, v, gains) = kalman.filtered(start, values, rows, lambda *step: step)
-    record = kalman.record_of(v, *gains, rows.spacing)
+    record = kalman.record_of(v, gains, rows.spacing)
     r = kalman.smoothed(record, rows.rates[:, 0, 0], lambda r, _: r[..., 0, :])
     r = pad(namespace(r).permute_dims(r[1:, ...], (2, 1, 0)), 0, 1)
     P = states.covariance

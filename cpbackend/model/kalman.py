@@ -138,10 +138,10 @@ def filtered(
     return Likelihood(total[:m, ...], total[m, ...]), kept
 
 
-def record_of(innovations: Array, gain: Array, weight: Array, spacing: Array) -> Record:
+def record_of(innovations: Array, gain: Gain, spacing: Array) -> Record:
     """From what `filter_step` gave at each row."""
-    xp, ahead = namespace(gain), pad(spacing[None, ..., 1:], 0, 1)
-    parts = innovations, gain, weight[None, ...], ahead
+    xp, ahead = namespace(innovations), pad(spacing[None, ..., 1:], 0, 1)
+    parts = innovations, gain.gain, gain.weight[None, ...], ahead
     return Record(*(xp.moveaxis(x, (0, -1), (-1, 0))[..., None] for x in parts))
 
 

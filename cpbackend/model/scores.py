@@ -27,7 +27,7 @@ from cpbackend.backend.ragged import picked, widest
 from cpbackend.backend.recursions import linear_recursion
 from cpbackend.model import kalman
 from cpbackend.model.background import LOADINGS, RATES, Kind, Model
-from cpbackend.model.kalman import Record, outer
+from cpbackend.model.kalman import Gain, Record, outer
 
 #: The variance of the first level, which is as good as unknown beside innovations of variance 1.
 VAGUE = 1e4
@@ -80,25 +80,18 @@ def likelihoods(columns: Array, model: Model) -> tuple[Array, Array]:
 
 def scores_of(columns: Array, model: Model, points: Array, wanted: Array, terms: Terms) -> Scores:
     """The backgrounds that are ``wanted``, ``(C, G)``, come first in each channel."""
+    xp, (_, n, m) = namespace(columns), columns.shape
     if kernels := kernel_choice.for_smoother(columns, 1):
-        *own, added, moved, squares = kernels.scores_of(columns, model, _SHAPES, points, terms)
-        found = Scores(*own, Options(*added), Options(*moved), squares)
+        found = kernels.scores_of(columns, model, _SHAPES, points, terms)
     else:  # every row is held, so blocks guard memory
-        size = max(columns.shape[1] * (columns.shape[2] + 8) // 8, 1)
-        found = in_blocks(
-            _scores,
-            size,
-            columns,
-            model,
-            points,
-            wanted & (points[:, :1] < columns.shape[1]),
-            terms,
-        )
-    own = (namespace(x).where(wanted[..., None], x, 0.0) for x in found[:2])
-    return Scores(*own, *found[2:])
+        is_needed = wanted & (points[:, :1] < n)
+        found = in_blocks(_scores, n * (m + 8) // 8, columns, model, points, is_needed, terms)
+    own, added, moved, innovations = found
+    squares, information = (xp.where(wanted[..., None], x, 0.0) for x in own)
+    return Scores(squares, information, Options(*added), Options(*moved), innovations)
 
 
-def _scores(columns: Array, model: Model, points: Array, wanted: Array, terms: Terms) -> Scores:
+def _scores(columns: Array, model: Model, points: Array, wanted: Array, terms: Terms) -> Any:
     xp, n, lanes = namespace(columns), columns.shape[1], widest(wanted)
     t, kinds = arange(0, n, points), arange(0, len(LOADINGS), points)
     passed = xp.cumulative_sum(astype(model.kinds > 0, points.dtype), axis=1)
@@ -128,11 +121,9 @@ def _scores(columns: Array, model: Model, points: Array, wanted: Array, terms: T
     pull = link * (size / xp.maximum(1 - size * s[channel, row, kind], 1e-12))[..., None]
     instead = q + pull[:, :, None] * q[channel, row, :, kind][..., None]
     own = xp.where(points[..., None, None] < n, own[channel, xp.minimum(points, n - 1)], 0.0)
-    squares, information = pad(
-        xp.permute_dims(own, (3, 0, 2, 1)), 0, wanted.shape[1] - lanes, axis=2
-    )
-    options = best(q, s, model.kinds == 0), best(instead, s + link * pull, nearest < n)
-    return Scores(squares, information, *options, innovations)
+    own = pad(xp.permute_dims(own, (3, 0, 2, 1)), 0, wanted.shape[1] - lanes, axis=2)
+    added, moved = best(q, s, model.kinds == 0), best(instead, s + link * pull, nearest < n)
+    return tuple(own), added, moved, innovations
 
 
 def _smoothed(columns: Array, model: Model, is_next: Array) -> tuple[Array, ...]:
@@ -143,7 +134,7 @@ def _smoothed(columns: Array, model: Model, is_next: Array) -> tuple[Array, ...]
     _, (v, (K, weight)), rates = _filtered(columns, model, lambda _, v, gain: (v, gain))
     # The smoother has every state: those that the filter left out as idle, and a shock's.
     K = pad(xp.concat([pad(K[:-1], 0, 5 - len(K), axis=0), K[-1:]]), 0, 1, axis=0)
-    record, rates = kalman.record_of(v, K, weight, model.spacing[:, None]), pad(rates, 0, 1)
+    record, rates = kalman.record_of(v, Gain(K, weight), model.spacing[:, None]), pad(rates, 0, 1)
     first, kinds = tree_map(lambda x: x[:, :, :1], record), model.kinds.T[..., None, None]
     x, is_free = X[kinds], astype(kinds[..., None] == 0, X.dtype)
 
@@ -173,22 +164,18 @@ def _smoothed(columns: Array, model: Model, is_next: Array) -> tuple[Array, ...]
 def _filtered(columns: Array, model: Model, keep: Any) -> tuple[Any, Any, Array]:
     """`kalman.filtered` in lanes of ``(C, G)``; and the rates of decay of all five states."""
     xp, (h, ar, ma, walk, bend) = namespace(columns), (x[..., None] for x in model.background)
-    is_gradual = xp.any(model.kinds > Kind.BEND)
-    states = [0, 1, 2, 3, 4] if is_traced(is_gradual) or is_gradual else [0, 1, 4]
+    is_gradual = is_traced(model.kinds) or xp.any(model.kinds > Kind.BEND)
+    states = like([0, 1, 2, 3, 4] if is_gradual else [0, 1, 4], model.kinds)
     every = xp.stack([*(0 * ar + rate for rate in (1, 1, *RATES)), ar])
-    loadings, rates = (
-        _loadings(model).T[like(states, model.kinds)],
-        every[like(states, model.kinds)],
-    )
+    loadings, rates = _loadings(model).T[states], every[states]
     step, turn = (loadings[:, kind, None, None, None] for kind in (Kind.STEP, Kind.BEND))
     wandering = walk * outer(step, step) + bend * outer(turn, turn)
     carry = pad((ar + ma)[None], len(states) - 1, axis=0)
 
     def system(row: tuple[Array, ...]) -> kalman.Row:
         seen, spacing, noise, time, x, shock = row
-        return kalman.Row(
-            seen, spacing, h * noise, wandering * time + outer(x, x), rates, carry, shock
-        )
+        Q = wandering * time + outer(x, x)
+        return kalman.Row(seen, spacing, h * noise, Q, rates, carry, shock)
 
     seen, spacing, precision, variance, kinds, sizes = (x[:, None] for x in model[1:])
     changes = loadings[:, kinds] * xp.sqrt(sizes), xp.where(kinds == Kind.SHOCK, sizes, 0.0)

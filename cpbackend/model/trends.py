@@ -146,7 +146,7 @@ def _smoothed(
     deviance = count * xp.log(squares[0, ...] + 1e-12) + determinant + penalties.mT[..., None]
     own = xp.take(ladder, xp.reshape(xp.argmin(deviance, axis=0), (-1,)), axis=0)
     (squares, _), (states, v, gain) = filtered(y, xp.reshape(own, (*count.shape, 4)), lambda *x: x)
-    record, ramp = kalman.record_of(v, *gain, rows[1]), like([1, 1], y)
+    record, ramp = kalman.record_of(v, gain, rows[1]), like([1, 1], y)
 
     def keep(r: Array, N: Array) -> tuple[Array, ...]:
         return r[..., 0, 0], N[..., 0, 0], r[..., 0, :] @ ramp, N @ ramp @ ramp

@@ -104,6 +104,14 @@ def plot_evidence(*arguments: Any) -> "Figure":
     return draw_evidence(*arguments)
 
 
+def plot_map(*arguments: Any) -> "Figure":
+    """`draw_map`, likewise."""
+    _require_matplotlib()
+    from cpbackend.plotting.maps import draw_map
+
+    return draw_map(*arguments)
+
+
 def _require_matplotlib() -> None:
     if not find_spec("matplotlib"):
         raise ImportError(

@@ -107,7 +107,7 @@ def scores_of(
         count,
         columns.size,
     )
-    return *own, *zip(*best[:3], strict=True), best[3]
+    return own, *zip(*best[:3], strict=True), best[3]
 
 
 def _shapes(rates: Any, loadings: Any, shock: int, vague: float) -> Shapes:

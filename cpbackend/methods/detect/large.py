@@ -16,6 +16,8 @@ from cpbackend.model.units import steps_of
 
 #: The number of sums in the sketch; and of rows in a stretch, which overlaps the next by half.
 WIDTH, STRETCH = 16, 48
+#: The rows at either end of a stretch that are left to its neighbour, which sees both sides.
+_EDGE = 6
 
 
 def sums_of(values: Array, raw: Array) -> tuple[Array, ...]:
@@ -74,29 +76,27 @@ def in_stretches(
     """The events in the stretches' ``values``, and their gains, at the rows of the panel."""
     xp, n, count, values = namespace(seen), seen.shape[1], values.shape[1], values[0, ...]
     starts = like([*range(0, n - STRETCH, STRETCH // 2), n - STRETCH], arange(0, 0, seen))[:, None]
-    rows, factors = (
-        starts + arange(0, STRETCH, starts),
-        factors_of(values, sources + 0 * values[:, 0, 0], n),
-    )
+    rows = starts + arange(0, STRETCH, starts)
     own = setting._replace(ticks=setting.ticks[:STRETCH], weights=setting.weights[rows], lost=0)
+    factors = factors_of(values, sources + 0 * values[:, 0, 0], n)
     # So few rows know their factors and their variance badly (``bench.study_long_wide``). A
     # dimension short of the series' number is a sign of factors that were not found, and unless
     # the panel is plain a stretch pays for its choice twice.
     dimension = xp.maximum(factors.dimension**2 / sources, 1.0)
-    channels = channels_of(
-        factors.bulk, seen[0, rows], dimension, 2.0 * count ** (2 - is_plain), own
-    )
+    tests = 2.0 * (count if is_plain else count**2)
+    channels = channels_of(factors.bulk, seen[0, rows], dimension, tests, own)
     if not is_plain:
         channels = channels._replace(price=channels.penalty, relief=0 * channels.relief)
     # A background that the whole panel does not show would only stand in for a brief change.
     doubt = channels.doubt + 10 * xp.maximum(doubt, 0.0)
     found, _, curve, *_ = searched(channels._replace(doubt=doubt), setting.rules)
-    is_inner = (found.points >= 6) & (found.points <= STRETCH - 6)  # the next stretch has the rest
+    is_inner = (found.points >= _EDGE) & (found.points <= STRETCH - _EDGE)
     found = found._replace(points=xp.where(is_inner, found.points, n))
     shifted = {name: getattr(found, name) + starts for name in Events._fields[:7]}
-    gains = (xp.reshape(x[:, 6:-5], (1, -1)) for x in (curve + channels.price[:, None], rows))
+    gains = curve + channels.price[:, None]
+    gains, rows = (xp.reshape(x[:, _EDGE : 1 - _EDGE], (1, -1)) for x in (gains, rows))
     # These see every series and every row, so they place a step best.
-    return found._replace(**shifted, worth=found.worth * count), greatest(*gains, n, 0.0)
+    return found._replace(**shifted, worth=found.worth * count), greatest(gains, rows, n, 0.0)
 
 
 def _block_length(n: int) -> int:

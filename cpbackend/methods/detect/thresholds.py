@@ -6,8 +6,8 @@ from cpbackend.backend import Array, between, like, namespace
 #: first on a flat background. ``python -m bench.fit_thresholds`` prints it. More rows get no more,
 #: since a fainter walk would then raise the alarms.
 RELIEF = (
-    ((2.5, 2.5), (0.5, 3.0)),
-    ((1.0, 4.2), (1.8, 5.1)),
+    ((2.6, 2.6), (0.5, 2.0)),
+    ((0.8, 4.2), (2.4, 5.2)),
 )
 #: What a shock and a gradual step pay more, so that a step wins where it does nearly as well.
 SHOCK_PAYS, RISE_PAYS = 1.5, 2.0

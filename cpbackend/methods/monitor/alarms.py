@@ -121,7 +121,7 @@ def _scores(
     )
     rates = np.pad(background[1, :, None], ((0, 0), (2, 0)), constant_values=1)
     q, s = kalman.smoothed(
-        kalman.record_of(v, *gains, spacings[None]),
+        kalman.record_of(v, gains, spacings[None]),
         rates,
         lambda r, N: (r[..., 0, :] @ _KINDS.T, np.vecdot(_KINDS @ N, _KINDS)),
     )
