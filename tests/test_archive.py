@@ -147,10 +147,20 @@ def index_of(path):
 
 
 def test_a_file_gets_the_lowest_version_that_holds_it(path, rng):
-    y = rng.normal(size=40)
-    items = {1: cpb.locate(y), 3: cpb.detect(y), 4: cpb.monitor(y)}
-    for version, item in items.items():
-        cpb.save(path, [items[1], item])
+    x, y = rng.normal(size=(2, 40))
+    cube = pytest.importorskip("xarray").DataArray(
+        rng.normal(size=(40, 2, 2)), dims=["time", *"yx"]
+    )
+    items = [
+        (1, cpb.locate(y)),
+        (3, cpb.detect(y)),
+        (4, cpb.monitor(y)),
+        (4, cpb.regression_breaks(x, y)),
+        (4, cpb.panel_breaks(x, y[:, None])),
+        (4, cpb.locate(cube)),
+    ]
+    for version, item in items:
+        cpb.save(path, [items[0][1], item])
         assert index_of(path)["format"] == version
 
 

@@ -21,6 +21,7 @@ def test_every_workload_finds_the_planted_changes():
 def test_json_has_every_backend_measured_or_skipped(capsys, dtype):
     assert main([*SMALL, "--workload", "covariance", "--dtype", dtype, "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
+    assert report["format"] == 2
     measured = {row["backend"] for row in report["results"]}
     assert measured == set(cpb.available_backends())
     assert measured | report["skipped"].keys() == {"numpy", "jax", "cupy", "torch"}

@@ -3,6 +3,7 @@
 import copy
 import multiprocessing
 import pickle
+import threading
 from concurrent.futures import ProcessPoolExecutor
 from datetime import date, timedelta
 
@@ -104,6 +105,21 @@ def test_update_and_its_kernel_are_the_step(rich, fast, monkeypatch):
         np.testing.assert_allclose(ours, theirs, atol=1e-7)
 
 
+@pytest.mark.parametrize("good_rows", [0, 20])
+def test_update_goes_on_where_numba_fails(rich, good_rows, monkeypatch):
+    numba = pytest.importorskip("numba")
+    monkeypatch.setenv("CPBACKEND_FAST", "1")
+    monkeypatch.setattr(kernel_choice, "_failed", threading.Lock())
+    (watch, rows), whole = copy.deepcopy(rich), copy.deepcopy(rich[0])
+    expected = whole.update(rows)
+    watch.update(rows[:good_rows])
+    monkeypatch.setattr(kernel_choice.for_monitor(rows), "_run", numba.njit(lambda *_: object()))
+    with pytest.warns(RuntimeWarning, match="cannot use Numba"):
+        found = watch.update(rows[good_rows:40]) + watch.update(rows[40:])
+    assert [x.row for x in found] == [x.row for x in expected] != []
+    np.testing.assert_allclose(watch.evidence, whole.evidence, atol=1e-8)
+
+
 def test_the_alarms_do_not_depend_on_cuts_or_on_saving(rich, rng, tmp_path):
     whole, rows = copy.deepcopy(rich)
     expected = whole.update(rows)
@@ -163,6 +179,31 @@ def test_scan_vmap_and_shards(rng, white):
         evidence, widths, alarms = pool.submit(scanned_on_four_devices, white.state, rows).result()
     assert ((evidence > 1).sum(), widths, alarms) == (2, [5, 5], [])
     np.testing.assert_allclose(evidence, expected, atol=1e-9)
+
+
+def on_explicit_axes(Y):
+    import jax
+
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh(
+        (4,), ("series",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu")
+    )
+    history, rows = jax.device_put(
+        [Y[:100], Y[100:]], jax.NamedSharding(mesh, jax.P(None, "series"))
+    )
+    with jax.set_mesh(mesh):
+        watch = cpb.monitor(history, season=False)
+        signals = jax.lax.scan(cpb.monitor_step, watch.state, rows)[1]
+        return (100 + np.flatnonzero(signals.alarm)).tolist(), [x.row for x in watch.update(rows)]
+
+
+@pytest.mark.slow
+def test_a_mesh_with_explicit_axes(rng):
+    pytest.importorskip("jax")
+    Y = rng.normal(size=(120, 8))
+    Y[110:, 2] += 20
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert pool.submit(on_explicit_axes, Y).result() == ([111], [111])
 
 
 @pytest.mark.parametrize(("moved", "size"), [(1, 3), (1, -1e7), (3, -2), (20, 0.7), (20, 40)])
@@ -254,6 +295,9 @@ def dated():
         lambda data: [data.reset_index()],
         lambda data: [row[::-1] for _, row in data.iterrows()],
         lambda data: [data[:0], *data[["b", "c", "a"]].to_dict("records")],
+        lambda data: data[["b", "c", "a"]].itertuples(index=False),
+        lambda data: [row.mask(row < -1) for _, row in data.astype("Float64").iterrows()],
+        lambda data: [row for _, row in data.round().astype(int).iterrows()],
         lambda data: [data.to_numpy()[:5].tolist(), data[5:]],
     ],
 )
@@ -264,6 +308,15 @@ def test_rows_come_in_many_forms(dated, pieces):
     assert alarm.changepoint_label in (data.index[10], 110)
 
 
+def test_a_single_series_takes_its_frame_by_rows_or_by_its_column(dated):
+    data = dated[1][["b"]]
+    history = frame(np.random.default_rng(3).normal(10, size=(100, 2)))[["b"]]
+    for pieces in ([row for _, row in data.iterrows()], [data["b"][:1], data["b"][1:]]):
+        watch = cpb.monitor(history)
+        (alarm,) = [alarm for piece in pieces for alarm in watch.update(piece)]
+        assert alarm.changepoint_label == data.index[10]
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -271,6 +324,8 @@ def test_rows_come_in_many_forms(dated, pieces):
         (lambda data: np.zeros((2, 5, 3)), "shape"),
         (lambda data: np.array([0, np.inf, 0]), "1 infinite value"),
         (lambda data: data.mask(data == data.iloc[-1, 2], -np.inf), "row 19.*'c'"),
+        (lambda data: data.to_dict("list"), "A dict is one row"),
+        (lambda data: next(data.reset_index(drop=True).itertuples()), "has the series 'Index'"),
         (lambda data: data[["a", "b"]], "lacks the series 'c'"),
         (lambda data: data.assign(z=1), "has the series 'z'"),
         (lambda data: data.shift(-1, freq="D"), "2024-04-09.* is not later"),
@@ -298,6 +353,8 @@ def test_bad_arguments_are_named(rng, white):
         cpb.monitor(rng.normal(size=50), missing="raise").update(np.nan)
     with pytest.raises(ValueError, match=r"shape \(20,\)"):
         cpb.monitor_step(white.state, [1.0])
+    with pytest.raises(ValueError, match="spacing must be a finite"):
+        cpb.monitor_step(white.state, np.zeros(20), np.nan)
 
 
 @pytest.mark.parametrize(

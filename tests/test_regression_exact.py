@@ -168,6 +168,7 @@ def test_a_result_prints_its_tests_and_is_saved_whole(tmp_path):
         ({"fixed": np.ones(399)}, "fixed has 399 rows but y has 400"),
         ({"fixed": np.full(400, np.nan)}, "fixed has 400 missing"),
         ({"fixed": ["price"]}, "holds 'price'"),
+        ({"fixed": [False, False, True]}, "holds False"),
         ({"fixed": [0, 1, 2]}, "every predictor"),
         ({"method": "scad", "n_changes": 1}, 'need method="exact"'),
     ],

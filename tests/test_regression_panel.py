@@ -218,6 +218,11 @@ def test_the_command_takes_a_long_file(tmp_path, capsys, response, flags):
     np.testing.assert_allclose(found["coefficients"], to_numpy(expected))
 
 
+def test_a_regression_has_no_sizes_to_select_by(capsys):
+    assert main(["detect", "never-read.csv", "--response", "y", "--direction", "up"]) == 2
+    assert "--direction is for detect" in capsys.readouterr().err
+
+
 def with_constant(X, series=slice(None)):
     X[:, series, 1] = 3
     return X
@@ -237,7 +242,7 @@ def with_constant(X, series=slice(None)):
         (lambda X, Y: (X[:, 0, [0, 0]], Y), {"intercepts": None}, "predictor 0, 1 .* collinear"),
         (lambda X, Y: (X, np.where(Y > 3, np.inf, Y)), {}, "Y has .* infinite"),
         (lambda X, Y: (np.where(X > 3, np.inf, X), Y), {}, "X has infinite"),
-        (lambda X, Y: (X, np.where(Y > 3, np.nan, Y)), {"missing": "error"}, "Y has .* missing"),
+        (lambda X, Y: (X, np.where(Y > 3, np.nan, Y)), {"missing": "raise"}, "Y has .* missing"),
         (lambda X, Y: (X, np.nan * Y), {}, "too few values"),
         (lambda X, Y: (X, 1e200 * Y), {}, "too large"),
         (lambda X, Y: (X, Y), {"min_size": 2}, "min_size must be at least 4"),

@@ -64,6 +64,8 @@ WRITERS = {
     "rotated.csv": lambda data, path: data[-150:].to_csv(path),
     "packed.csv.gz": lambda data, path: data.to_csv(path),
     "table.parquet": lambda data, path: data.to_parquet(path),
+    "table.pq": lambda data, path: data.to_parquet(path),
+    "packed": lambda data, path: data.to_csv(path, compression="bz2"),
     "array.npy": lambda data, path: np.save(path, data.to_numpy()),
 }
 

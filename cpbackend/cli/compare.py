@@ -17,9 +17,10 @@ from cpbackend.backend import Array, progress, to_numpy
 from cpbackend.backend.choose import BACKENDS, device_names, float64_enabled, why_unavailable
 from cpbackend.backend.threads import thread_count
 from cpbackend.inputs.arguments import integer, require_memory
-from cpbackend.io.archive import FORMAT_VERSION
 from cpbackend.tables import aligned
 
+#: Of the object that --json prints.
+_JSON_VERSION = 2
 #: What each workload computes. Numbers must agree to rounding, and change points exactly.
 WORKLOADS: dict[str, Callable[[Array], Array]] = {
     "cusum": lambda Y: cpb.cusum(Y),
@@ -71,7 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
     results = list(_measure_all(_panel(n, d, arguments.dtype), places, workloads, repeats))
     results.sort(key=lambda result: workloads.index(result.workload))
     report = {
-        "format": FORMAT_VERSION,
+        "format": _JSON_VERSION,
         "n": n,
         "d": d,
         "dtype": arguments.dtype,

@@ -14,11 +14,10 @@ from cpbackend.backend import ColumnSource, asarray, to_numpy
 from cpbackend.backend.choose import BACKENDS
 from cpbackend.backend.invalid import find_bad_values
 from cpbackend.cli.flags import PICKING, READING, SELECTING, TUNING, Flags, given, identifier
-from cpbackend.cli.loading import load
+from cpbackend.cli.loading import load, load_regression
 from cpbackend.cli.methods import EACH, METHODS, Method, takers
 from cpbackend.cli.output import as_csv, as_json, as_table
 from cpbackend.cli.prepare import GAPS, TRANSFORMS, transformed, without_gaps
-from cpbackend.cli.regression_loading import load_regression
 from cpbackend.cli.regressions import panel_sides, regression_sides, with_roles
 from cpbackend.cli.saving import check_format, check_targets, save
 from cpbackend.cli.terminal import UsageError, flag, say
@@ -193,7 +192,7 @@ def _check(arguments: argparse.Namespace, method: Method) -> None:
     for name, least in (("top", 1), ("largest", 1), ("min_jump", 0)):
         if (value := getattr(arguments, name)) is not None and not value >= least:
             raise UsageError(f"{flag(name)} must be at least {least}.")
-    if (terms := list(given(arguments, SELECTING))) and arguments.method != "detect":
+    if (terms := list(given(arguments, SELECTING))) and method not in (METHODS["detect"], EACH):
         raise UsageError(
             f"{flag(terms[0])} is for detect and --each, which give each change's size."
         )

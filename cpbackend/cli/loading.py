@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import cpbackend as cpb
 from cpbackend.backend import ColumnSource, gathered
 from cpbackend.cli.flags import PICKING, READING, given
-from cpbackend.cli.methods import Method
+from cpbackend.cli.methods import METHODS, Method
+from cpbackend.cli.regressions import series_with
 from cpbackend.cli.terminal import UsageError, flag
 from cpbackend.inputs.arguments import require_memory
 from cpbackend.inputs.labelled import LabelledPanel
@@ -61,6 +63,28 @@ def load(
     if not is_store:
         return read(path, **options)
     return read(LabelledPanel(gathered(source), *source.labels), **options)
+
+
+def load_regression(
+    arguments: argparse.Namespace, method: Method, report: Report
+) -> tuple[Method, Any]:
+    """The data, and `panel_breaks` in place of ``method`` if several series have the response."""
+    said: list[str] = []
+    data: Any = load(arguments, method, said.append)
+    is_found = any(arguments.response in str(name).split(": ") for name in data.names or ())
+    if not is_found and arguments.value is None and arguments.file != "-":
+        # A long table gives only its column "y" or "value", if it has one, unless asked for all.
+        again: list[str] = []
+        with suppress(ValueError):
+            whole: Any = load(
+                argparse.Namespace(**vars(arguments) | {"value": ["*"]}), method, again.append
+            )
+            if len(series_with(whole, arguments.response)) > 1:
+                data, said = whole, again
+    for sentence in said:
+        report(sentence)
+    is_panel = len(series_with(data, arguments.response)) > 1
+    return METHODS["panel_breaks"] if is_panel else method, data
 
 
 def _needs_memory(

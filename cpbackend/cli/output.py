@@ -29,15 +29,8 @@ from cpbackend.tables.series import level_text, ranked_cells, ranked_columns, ta
 
 #: Version 0 had no such key.
 _JSON_VERSION = 1
-_DETAILS: tuple[str, ...] = (
-    "rss",
-    "lam",
-    "duality_gap",
-    "converged",
-    "coefficients",
-    "standard_errors",
-)
-_DETAILS += ("intercepts", "sup_f", "sequential_f", "sequential_pvalues")
+_DETAILS = ("rss", "lam", "duality_gap", "converged", "coefficients", "standard_errors")
+_OF_REGRESSIONS = ("intercepts", "sup_f", "sequential_f", "sequential_pvalues")
 #: Where a spreadsheet could see a formula start, whichever delimiter it splits at.
 _FORMULA = re.compile(r"""(^|[,;])(?=[\s"]*[=+\-@＝＋－＠])""")
 
@@ -81,7 +74,7 @@ def as_json(result: Segmentation, top: int, facts: dict[str, Any]) -> str:
     }
     if result.cost is not None:
         document["cost"] = result.cost
-    for name in _DETAILS:
+    for name in _DETAILS + _OF_REGRESSIONS:
         if (detail := getattr(result, name)) is not None:
             document[name] = to_numpy(detail).tolist()
     if isinstance(result, Segmentations):

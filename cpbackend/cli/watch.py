@@ -14,6 +14,7 @@ from cpbackend.cli.terminal import UsageError, flag, say
 from cpbackend.cli.watch_feed import Bookmark, Feed, part
 from cpbackend.io.archive import load, members_of
 from cpbackend.io.atomic import locked, replacing
+from cpbackend.io.source import counted
 from cpbackend.methods.monitor.alarms import Alarm
 from cpbackend.methods.monitor.learning import MIN_ROWS
 from cpbackend.methods.monitor.monitor import Monitor, monitor
@@ -82,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
                 print(end="".join(lines), flush=True)
     if watch is None:
         raise ValueError("There is no whole line to learn from.")
-    report(f"Watched {watch.n - start:,} new row{'s' * (watch.n - start != 1)}.")
+    report(f"Watched {counted(watch.n - start, 'new row')}.")
     return code
 
 

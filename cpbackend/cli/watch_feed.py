@@ -5,6 +5,7 @@ dates and numbers are taken as those were. Any other file is read whole, and its
 """
 
 import io
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,7 +19,8 @@ from cpbackend.io.read import read_panel
 from cpbackend.io.source import Report
 from cpbackend.methods.monitor.monitor import Monitor
 
-_BINARY = (".gz", ".bz2", ".xz", ".zst", ".zip", ".xlsx", ".xlsm", ".parquet", ".npy", ".npz")
+#: How the files that have no lines begin: ZIP (as Excel's are), Parquet, NumPy and the compressed.
+_BINARY = re.compile(rb"PK\x03\x04|PAR1\x15|\x93NUMPY|\x1f\x8b|BZh\d1AY&SY|\xfd7zXZ")
 #: So many bytes before the bookmark tell a file that has grown from one that was rewritten.
 _TAIL = 256
 
@@ -81,7 +83,7 @@ class Feed:
             has_grown = is_same and offset and file.read(len(tail)) == tail.encode("latin-1")
             file.seek(offset if has_grown else 0)
             data = file.read()
-        is_text = Path(self._name).suffix.lower() not in _BINARY
+        is_text = has_grown or not _BINARY.match(data)
         if not (data := self._lines(data, True) if is_text else data):
             return
         if has_grown:

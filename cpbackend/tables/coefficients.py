@@ -5,7 +5,7 @@ import numpy as np
 from cpbackend.backend import to_numpy
 from cpbackend.findings import Findings
 from cpbackend.tables.columns import name_of
-from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened
+from cpbackend.tables.text import aligned, label_texts, panel_text, printable, shortened_apart
 
 _NOISES = {
     "white": "white, that is independent and of one variance",
@@ -30,11 +30,10 @@ def regression_lines(result: Findings, top: int = 3, most: int | None = None) ->
     starts, series, whose = list(map(printable, labels[:most])), [0], ""
     cells = {"from": starts}
     if result.coefficients.ndim == 3:
-        series = np.argsort(-to_numpy(result.contributions).sum(axis=0), kind="stable")[
-            :top
-        ].tolist()
+        moved = to_numpy(result.contributions).sum(axis=0)
+        series = np.argsort(-moved, kind="stable")[:top].tolist()
         whose = " of the series that moved most" if len(labels) > 1 else " of the first series"
-        names = [shortened(printable(panel_text(name_of(result, j)))) for j in series]
+        names = shortened_apart([printable(panel_text(name_of(result, j))) for j in series])
         cells = {"series": [name for name in names for _ in starts], "from": starts * len(series)}
     paths = np.concat([np.dstack(coefficient_paths(result, j))[:most] for j in series])
     for j, column in enumerate(paths.swapaxes(0, 1)):

@@ -60,7 +60,7 @@ class Onset(NamedTuple):
 
 def onset_of(state: step.MonitorState, rows: np.ndarray, spacings: np.ndarray, age: int) -> Onset:
     """From the last adjusted ``rows``, of the ``age`` that have come since the last restart."""
-    m = step.evidence_of(state).max(axis=1).argmax()
+    d, m = len(state.scale), step.evidence_of(state).max(axis=1).argmax()  # the loudest memory
     squares = step.squares_of(state.series, state)[m]
     order = np.argsort(-squares, kind="stable")[:_EXAMINED]
     # The sums know nothing of rows long before their memory, or before they were emptied.
@@ -75,7 +75,7 @@ def onset_of(state: step.MonitorState, rows: np.ndarray, spacings: np.ndarray, a
     # The first D in that order have moved, and each pays for being chosen.
     D = np.unique(np.geomspace(1, gains.shape[-1], 16).round().astype(int))
     g = np.maximum(gains.cumsum(axis=-1)[..., D - 1] / D, 1.0)
-    logs = (D * ((g - 1 - np.log(g)) / 2 - np.log(len(squares) / D).clip(0))).max(axis=-1)
+    logs = (D * ((g - 1 - np.log(g)) / 2 - np.log(d / D).clip(0))).max(axis=-1)
     logs[1] -= 1 if state.may_bend else np.inf  # a step, unless a bend is clearly better
     if n == wanted:  # the rows before are the baseline
         logs[:, : max(n - reach, 1)] = -np.inf
@@ -87,9 +87,8 @@ def onset_of(state: step.MonitorState, rows: np.ndarray, spacings: np.ndarray, a
     sizes *= 1 + kind * spacings[-n:][best + 1 :].sum()
     net = own[kind, best] * state.series.gain[order]  # which may show what a factor hides
     clear = np.maximum(t * t, net * net * (t * np.sign(net) > 2))
-    ranks = np.argsort(-clear, kind="stable")[
-        : max((clear > 4 + 2 * np.log(len(squares))).sum(), 1)
-    ]
+    count = (clear > 4 + 2 * np.log(d)).sum()  # the largest of d of χ²(1) is about 2 log d
+    ranks = np.argsort(-clear, kind="stable")[: max(count, 1)]
     movers = [(int(order[j]), float(sizes[j]), float(clear[j] / clear.sum())) for j in ranks]
     ages = int(n - 1 - best), int(oldest), int(n - 1 - near[-1])
     return Onset(ages, ("level", "slope")[kind], movers)
@@ -101,9 +100,8 @@ def _scores(
     """The t statistics of a step and of a bend, ``(2, n, c)``, and their standard errors over σ."""
     scale, background = state.scale[order], state.background[:, order]
     level, slope, _ = state.mean[:, order] / scale
-    y = y / scale[:, None] - (
-        level[:, None] + slope[:, None] * (spacings.cumsum() - spacings.sum())
-    )
+    line = level[:, None] + slope[:, None] * (spacings.cumsum() - spacings.sum())
+    y = y / scale[:, None] - line
     sides = np.c_[y[:, 1], y[:, :-2]], y[:, 1:]
     is_spike = np.fmax(y[:, :-1] - np.fmax(*sides), np.fmin(*sides) - y[:, :-1]) > step.SPIKE
     y[:, :-1][is_spike] = np.nan

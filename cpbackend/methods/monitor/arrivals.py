@@ -20,13 +20,7 @@ def arrived(rows: Any, d: int, names: Labels | None, *, gaps: bool) -> tuple[Any
     if type(rows) is np.ndarray and rows.shape == (d,) and rows.dtype == float:
         if np.count_nonzero(np.isfinite(rows)) == d:  # most calls, which are spared the rest
             return rows[None], None
-    elif isinstance(rows, Mapping) and not hasattr(rows, "data_vars"):
-        rows = LabelledPanel([list(rows.values())], names=list(rows))
-    elif d > 1 and hasattr(rows, "iloc") and rows.ndim == 1:
-        times = None if rows.name is None else [rows.name]
-        rows = LabelledPanel([rows.tolist()], times, rows.index)
-    elif isinstance(rows, int | float) or getattr(rows, "ndim", None) == 0:
-        rows = np.reshape(float(rows), 1)
+    rows = _with_time_axis(rows, d, names)
     if (len(rows) if isinstance(rows, list) else getattr(rows, "shape", (1,))[0]) == 0:
         return np.empty((0, d)), None
     panel = as_panel(rows, name="rows", min_rows=1, gaps=gaps)
@@ -50,6 +44,23 @@ def arrived(rows: Any, d: int, names: Labels | None, *, gaps: bool) -> tuple[Any
     if xp.any(xp.isinf(values) if gaps else ~xp.isfinite(values)):
         panel.check()
     return values, panel.times
+
+
+def _with_time_axis(rows: Any, d: int, names: Labels | None) -> Any:
+    """A number, or a row whose values have names, as a block of one row. Others as they are."""
+    if isinstance(rows, int | float) or getattr(rows, "ndim", None) == 0:
+        return np.reshape(float(rows), 1)
+    if hasattr(rows, "_asdict") and names is not None and any(map(names.places, rows._fields)):
+        rows = rows._asdict()
+    if isinstance(rows, Mapping) and not hasattr(rows, "data_vars"):
+        if np.ndim(next(iter(rows.values()), None)):
+            raise ValueError("A dict is one row, of numbers. Pass several rows as a data frame.")
+        return LabelledPanel([list(rows.values())], names=list(rows))
+    # A pandas Series is a row, unless it is a stretch of a monitor's only series.
+    if hasattr(rows, "iloc") and rows.ndim == 1 and (d > 1 or Labels(rows.index) == names):
+        times = None if rows.name is None else [rows.name]
+        return LabelledPanel(rows.to_numpy(object, na_value=np.nan)[None], times, rows.index)
+    return rows
 
 
 @record

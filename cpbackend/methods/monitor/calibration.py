@@ -84,9 +84,8 @@ def _limits(
         memory, size = MEMORIES[m], overlap[m] if c < 2 else 1.0
         variance = variances[c] + error[m, c]
         # A long memory stays above its threshold for longer each time, so it may be there more.
-        chance = (
-            _SHARE / (1 + np.log(d)) / patience * max(min(memory, 11 * patience**0.25) / 8, 1.0)
-        )
+        stay = max(min(memory, 11 * patience**0.25) / 8, 1.0)
+        chance = _SHARE / (1 + np.log(d)) / patience * stay
         chance *= max(1000 / patience, 1.0) ** 0.15  # in a short run, long memories are all alike
         tail = max(0.003, (3 + memory) / min(n, 1024))  # the least that the history can show
         found = _quantile(d / size, cuts[c] / variance, np.array([chance, tail, tail / 30]))

@@ -137,7 +137,7 @@ class Monitor:
         names: Labels | None = None,
         _bookmark: tuple[Any, ...] = (),  # how far ``cpbackend watch`` has read
     ) -> None:
-        self._runner, self._d = Runner(state), state.scale.shape[0]
+        self._runner, self._d, self._beside = Runner(state), state.scale.shape[0], state.trust
         self.patience, self.n, self._age, self._gaps = patience, n, age, gaps
         self._pace, self._names, self._bookmark = pace, names, _bookmark
         self._window = min(max(_KEPT_VALUES // self._d, 8), _KEPT_ROWS)
@@ -181,8 +181,8 @@ class Monitor:
         Parameters
         ----------
         rows : array_like, shape (d,) or (n, d)
-            One row or a block; for a single series, a number or ``(n,)``. The columns of a frame
-            and the keys of a dict are matched by name. Times that skip count as missing rows.
+            One row or a block; for a single series, a number or ``(n,)``. Series that come with
+            names, as in a frame or a dict, are matched by them. Times that skip count as gaps.
 
         Raises
         ------
@@ -190,13 +190,13 @@ class Monitor:
             For rows of the wrong width, an infinite value, or a time that does not go forward.
             None of the rows is then taken.
         """
-        beside, alarms, done = self._runner.beside, [], 0
+        alarms, done = [], 0
         values, times = arrived(rows, self._d, self._names, gaps=self._gaps)
         n = values.shape[0]
         pace, spacings = self._pace.after(times, n)
         labels = range(self.n, self.n + n) if times is None else _listed(times)
-        with working_on(beside):
-            values, self._pace = like(values, beside), pace
+        with working_on(self._beside):
+            values, self._pace = like(values, self._beside), pace
             while done < n:
                 some = slice(done, min(done + 1 + _CACHED_VALUES // self._d, n))
                 evidence, adjusted, _ = self._runner.run(values[some, :], spacings[some])

@@ -9,6 +9,7 @@ The cuts c suit dense to sparse changes. An alarm is raised when any T passes it
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from cpbackend.backend import (
@@ -16,6 +17,7 @@ from cpbackend.backend import (
     astype,
     between,
     compiled,
+    engine,
     is_traced,
     kernel_choice,
     like,
@@ -117,6 +119,8 @@ def monitor_step(state: MonitorState, row: Any, spacing: Any = 1.0) -> tuple[Mon
     """
     if not isinstance(state, MonitorState):
         raise TypeError(f"state must be a monitor's .state, not a {type(state).__name__}.")
+    if isinstance(spacing, float) and not math.isfinite(spacing):
+        raise ValueError(f"spacing must be a finite number of steps, not {spacing}.")
     home = row if is_traced(row) else state.scale
     with working_on(home):
         state = tree_map(lambda x: like(x, home, wide_float(home)), state)
@@ -127,6 +131,17 @@ def monitor_step(state: MonitorState, row: Any, spacing: Any = 1.0) -> tuple[Mon
         return restarted(state), signal
 
 
+def _on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX's explicit axes are automatic for the length of a call, as under `supports`."""
+
+    def call(state: MonitorState, *more: Array) -> Any:
+        relaxed = engine(state.scale).on_automatic_axes(function, (state, more), tree_map)
+        return (relaxed or function)(state, *more)
+
+    return call
+
+
+@_on_any_mesh
 @compiled
 def advanced(state: MonitorState, row: Array, spacing: Array) -> tuple[MonitorState, Signal, Array]:
     """The state after a ``row``, but not yet `restarted`; and the row less origin and season."""
@@ -173,6 +188,7 @@ def advanced(state: MonitorState, row: Array, spacing: Array) -> tuple[MonitorSt
     return state, Signal(evidence > 1, evidence, z), adjusted
 
 
+@_on_any_mesh
 @compiled
 def restarted(state: MonitorState) -> MonitorState:
     """After an alarm, the sums are emptied, and every level and the movers' slopes are let go."""
@@ -259,7 +275,7 @@ class Runner:
     """Takes a state through blocks of rows: by the kernel, once that repays loading it."""
 
     def __init__(self, state: MonitorState) -> None:
-        self._state, self._fused, self.beside = state, None, state.trust
+        self._state, self._fused = state, None
 
     @property
     def state(self) -> MonitorState:
@@ -267,10 +283,12 @@ class Runner:
 
     def run(self, rows: Array, spacings: Any) -> tuple[Any, ...]:
         """By row, up to the first alarm: the evidence, the adjusted values and the innovations."""
-        if self._fused is None and (kernels := kernel_choice.for_monitor(rows)):
-            self._fused = kernels.Fused(self._state, MEMORIES, (CLIP, CLIPPED, SPIKE, HUGE))
-        if self._fused is not None:
-            return self._fused.run(rows, spacings)
+        with kernel_choice.unless_numba_fails():  # which it does before it has taken a row
+            if self._fused is None and (kernels := kernel_choice.for_monitor(rows)):
+                self._fused = kernels.Fused(self._state, MEMORIES, (CLIP, CLIPPED, SPIKE, HUGE))
+            if self._fused is not None:
+                return self._fused.run(rows, spacings)
+        self._state, self._fused = self.state, None
         found, spacings = [], like(spacings, rows)
         for t in range(rows.shape[0]):
             self._state, signal, adjusted = advanced(self._state, rows[t, :], spacings[t])

@@ -175,7 +175,8 @@ def _with_fixed(X: Panel, y: Panel, fixed: Any) -> tuple[Panel, list[int]]:
     fixed = [] if fixed is None else [fixed] if isinstance(fixed, str | Integral) else fixed
     if isinstance(fixed, list | tuple) and len(fixed) < X.n:
         names = [] if X.names is None else X.names.array.tolist()
-        if unknown := [x for x in fixed if x not in names and x not in range(X.d)]:
+        known = [*names, *range(X.d)]  # True equals 1, so a mask would pick the wrong columns
+        if unknown := [x for x in fixed if x not in known or str(x) in ("True", "False")]:
             raise ValueError(
                 f"fixed must be an array of {X.n} rows, or list columns of X by name or number, "
                 f"but holds {unknown[0]!r}."

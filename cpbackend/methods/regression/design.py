@@ -7,7 +7,7 @@ Series that share their predictors are one group of many responses, and a group 
 """
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 from cpbackend.backend import (
@@ -15,6 +15,7 @@ from cpbackend.backend import (
     arange,
     astype,
     each_problem,
+    identity,
     is_traced,
     like,
     namespace,
@@ -104,8 +105,8 @@ def span(columns: Array, eps: float, *, pooled: bool = False, after: Span | None
     kept = (singular > least)[..., None]
     directions = xp.where(kept, Vt, 0.0)
     to_basis = directions / xp.where(kept, singular[..., None], 1.0) / norms
-    basis, index = columns @ to_basis.mT, arange(0, count, columns)
-    lost = astype(index[:, None] == index, basis.dtype) - directions.mT @ directions
+    basis = columns @ to_basis.mT
+    lost = identity(count, basis) - directions.mT @ directions
     return Span(basis, basis @ to_basis, lost, pooled)
 
 
@@ -159,16 +160,16 @@ class Fit:
     def steps(self, change: int | None = None) -> list[Span]:
         """The spans of the steps in the coefficients: at one change, or at all."""
         xp, design, spans = namespace(self.segments), self.design, []
-        orthonormal = partial(span, eps=float(xp.finfo(self.segments.dtype).eps))
+        eps = float(xp.finfo(self.segments.dtype).eps)
         for whole, block in zip(self.spans, (design.own, design.common), strict=False):
             if q := block.shape[-1]:
                 levels = whole.influence[..., -q * self.segments.shape[1] :]
                 steps = levels[..., q:] - levels[..., :-q]
                 steps = steps if change is None else steps[..., change * q : (change + 1) * q]
-                spans.append(orthonormal(steps, pooled=whole.pooled))
+                spans.append(span(steps, eps, pooled=whole.pooled))
         return spans
 
     def spread(self, columns: Array) -> Array:
         """A copy of ``columns`` for each segment, which is zero outside it."""
-        xp, parts = namespace(columns), namespace(columns).unstack(self.segments, axis=1)
-        return xp.concat([columns * part[:, None] for part in parts], axis=-1)
+        xp = namespace(columns)
+        return xp.concat([columns * x[:, None] for x in xp.unstack(self.segments.mT)], axis=-1)

@@ -95,9 +95,8 @@ class Noise:
             early, late = xp.ceil(xp.minimum(quantile * height / drift, n))
             return between(xp.asarray([point - int(late), point + int(early)]), 1, n - 1)
         rss, places = split_profile(fit), arange(1, n, height)
-        allowance = (
-            _ACCEPTED * xp.max(height) / (1 if is_plain else (test or self.test(fit)).signal)
-        )
+        signal = 1 if is_plain else (test or self.test(fit)).signal
+        allowance = _ACCEPTED * xp.max(height) / signal
         accepted = rss <= xp.sum(xp.where(places == point, rss, 0.0)) + allowance
         dates = xp.where(accepted, places, point)
         return xp.stack([xp.min(dates), xp.max(dates)])

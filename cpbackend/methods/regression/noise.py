@@ -160,11 +160,10 @@ def hac(fit: Fit, h: Array, prewhiten: bool) -> Array:
     after Andrews and Monahan's VAR(1) if it has four rows for each coefficient of that.
     """
     xp, design, total = namespace(h), fit.design, 0.0
+    X = xp.concat([design.fixed, design.own], axis=-1)
     for start, stop in pairwise(fit.edges):
-        basis = span(xp.concat([design.fixed, design.own], axis=-1)[:, start:stop, :], design.eps)[
-            0
-        ]
-        basis, e = basis[0][:, xp.any(basis[0] != 0, axis=0)], fit.residuals[0, start:stop, :]
+        basis = span(X[:, start:stop, :], design.eps).basis[0, ...]
+        basis, e = basis[:, xp.any(basis != 0, axis=0)], fit.residuals[0, start:stop, :]
         n, q = basis.shape
         scores, mixing = basis * e, basis.mT @ h[start:stop, :]
         if prewhiten and n > 4 * q:
@@ -177,9 +176,8 @@ def hac(fit: Fit, h: Array, prewhiten: bool) -> Array:
         bandwidth = 1.3221 * (4 * rho**2 / (1 - min(rho, MOST_PERSISTENT)) ** 4 * rows) ** 0.2
         x = 6 * math.pi / 5 * arange(1, rows, h, h.dtype) / max(bandwidth, 1e-3)
         kernel = pad(3 * (xp.sin(x) / x - xp.cos(x)) / x**2, before=1, value=0.5)
-        spectrum = (
-            xp.fft.rfft(scores, n=2 * rows, axis=0) * xp.fft.rfft(kernel, n=2 * rows)[:, None]
-        )
+        spectrum = xp.fft.rfft(scores, n=2 * rows, axis=0)
+        spectrum = spectrum * xp.fft.rfft(kernel, n=2 * rows)[:, None]
         half = mixing.mT @ scores.mT @ xp.fft.irfft(spectrum, axis=0)[:rows, :] @ mixing
         total = total + (half + half.mT) * n / max(rows - q, 1)
     return total

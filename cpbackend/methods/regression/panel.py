@@ -66,7 +66,7 @@ def panel_breaks(
         variance; so do "robust" and "hac". "white" takes them as independent, with one variance.
     alpha : float
         About the chance of a false change.
-    missing : {"skip", "error"}
+    missing : {"skip", "raise"}
         "skip" leaves out each value that is NaN or has a NaN predictor, and then holds Y in memory.
 
     Returns
@@ -96,8 +96,9 @@ def panel_breaks(
     if intercepts is not None:
         choice(intercepts, "intercepts, unless None,", ("fixed", "changing"))
     used = Noise("white" if choice(noise, "noise", NOISES) == "white" else "robust")
+    gaps = choice(missing, "missing", ("skip", "raise")) == "skip"
     with working_on(Y):
-        data = PanelData(X, Y, intercepts, choice(missing, "missing", ("skip", "error")) == "skip")
+        data = PanelData(X, Y, intercepts, gaps)
         panel, n = data.panel, data.panel.n
         least = data.X.shape[-1] * (slopes == "own") + (intercepts is not None) + 1
         margin = max(int(TRIM * n), least) if min_size is None else min_size
@@ -164,9 +165,8 @@ def _means(design: Design, points: Array, slopes: Array) -> tuple[Array, Array]:
     xp = namespace(points)
     fit = Fit(design, xp.unstack(points))
     means = fit.spans[0].influence @ fit.layout()[:, 0, :].mT
-    return means, xp.vecdot(
-        means.mT, xp.vecdot(design.common, fit.segments @ slopes)[:, None, :]
-    ).mT
+    explained = xp.vecdot(design.common, fit.segments @ slopes)
+    return means, xp.vecdot(means.mT, explained[:, None, :]).mT
 
 
 def _products(Y: Array, columns: Array) -> Array:
