@@ -54,6 +54,7 @@ def long(data):
 WRITERS = {
     "plain.csv": lambda data, path: data.to_csv(path),
     "bare.csv": lambda data, path: data.to_csv(path, index=False, header=False),
+    "counted.csv": lambda data, path: data.reset_index(drop=True).rename_axis("i").to_csv(path),
     "german.csv": lambda data, path: data.to_csv(
         path, sep=";", decimal=",", date_format="%d/%m/%Y"
     ),
@@ -118,7 +119,11 @@ def test_old_rows_are_not_read_again(watch, data, folder):
 
 @pytest.mark.parametrize(
     ("line", "message"),
-    [("2024-03-01,1,2,3\n", "not later"), ("2024-04-10,1,inf,3\n", "infinite")],
+    [
+        ("2024-03-01,1,2,3\n", "not later"),
+        ("2024-04-10,1,inf,3\n", "infinite"),
+        ("2024-04-10,1,oops,3\n", "'oops' at line 102"),
+    ],
 )
 def test_a_bad_row_leaves_the_state(watch, data, folder, line, message):
     data[:LEARNT].to_csv("m.csv")
@@ -128,6 +133,14 @@ def test_a_bad_row_leaves_the_state(watch, data, folder, line, message):
     run = watch()
     assert (run.code, (folder / "s.npz").read_bytes()) == (1, before)
     assert message in run.err
+
+
+def test_a_rotated_file_may_hold_only_its_header(watch, data):
+    runs = []
+    for rows in (data[:LEARNT], data[:0], data[LEARNT:]):
+        rows.to_csv("m.csv")
+        runs.append(watch())
+    assert [(run.code, run.starts) for run in runs] == [(0, []), (0, []), (4, list(STEPS))]
 
 
 def test_a_state_that_does_not_fit_is_refused(watch, data):

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -76,33 +76,46 @@ class Feed:
                 yield rows
 
     def _of_file(self) -> Iterator[LabelledPanel]:
-        head, offset, tail, count = self.bookmark
         with Path(self._name).open("rb") as file:
-            is_same = file.read(len(head)) == head.encode("latin-1")
-            file.seek(offset - len(tail))
-            has_grown = is_same and offset and file.read(len(tail)) == tail.encode("latin-1")
-            file.seek(offset if has_grown else 0)
-            data = file.read()
-        is_text = has_grown or not _BINARY.match(data)
-        if not (data := self._lines(data, True) if is_text else data):
-            return
-        if has_grown:
-            self._may_repeat = False
+            rows = self._appended(file)
+            rows = self._whole(file) if rows is None else rows
+        if rows is not None and len(rows.values):
+            yield rows
+
+    def _appended(self, file: BinaryIO) -> LabelledPanel | None:
+        """The rows after the bookmark. None if the file must be read whole to tell."""
+        head, offset, tail, count = self.bookmark
+        if not (offset and _holds(file, head, 0) and _holds(file, tail, offset - len(tail))):
+            return None
+        data, self._may_repeat = self._lines(file.read(), True), False
+        try:
             rows = self._below_head(data)
-        else:
-            rows = self._read(data)
-            self._repeated, self._is_continued = count, is_same and len(rows.values) >= count
-            offset, tail, count = 0, "", 0
-            # With a line for each time and series, more lines may yet come for the last time.
-            is_long = is_text and data.count(b"\n") >= 2 * len(rows.values)
-            if is_long and np.isnan(rows.values[-1]).any():
-                rows = part(rows, slice(-1))
-            is_plain = is_text and not is_long and "end" not in self._options
-            head = self._head(data, rows) if is_plain else ""
-        tail = (tail + data[-_TAIL:].decode("latin-1"))[-_TAIL:]
-        place = (offset + len(data), tail) if head else (0, "")
-        self.bookmark = Bookmark(head, *place, count + len(rows.values))
-        yield rows
+        except ValueError:  # the whole file may be clear, or else gives the true line of the fault
+            self._may_repeat = True
+            return None
+        count += len(rows.values)
+        self.bookmark = Bookmark(head, offset + len(data), _tail(tail, data), count)
+        return rows
+
+    def _whole(self, file: BinaryIO) -> LabelledPanel | None:
+        """All the rows. None if there can be no new one, as just after a rotation."""
+        head, _, _, count = self.bookmark
+        is_same = _holds(file, head, 0)
+        file.seek(0)
+        is_text = not _BINARY.match(data := file.read())
+        data = self._lines(data, True) if is_text else data
+        if head.encode("latin-1").startswith(data):
+            return None
+        rows = self._read(data)
+        self._repeated, self._is_continued = count, is_same and len(rows.values) >= count
+        # With a line for each time and series, more lines may yet come for the last time.
+        is_long = is_text and data.count(b"\n") >= 2 * len(rows.values)
+        if is_long and np.isnan(rows.values[-1]).any():
+            rows = part(rows, slice(-1))
+        is_plain = is_text and not is_long and "end" not in self._options
+        place = (self._head(data, rows), len(data), _tail("", data)) if is_plain else ("", 0, "")
+        self.bookmark = Bookmark(*place, len(rows.values))
+        return rows
 
     def _lines(self, data: bytes, is_all: bool) -> bytes:
         """The whole ones."""
@@ -134,7 +147,21 @@ class Feed:
         if self._may_repeat:  # the header, and those rows of the head whose times would clash
             known = set(lines if first.times is not None else lines[: -len(first.values)])
             data = b"".join(x for x in data.splitlines(keepends=True) if x not in known)
-        return part(self._read(head + data), slice(len(first.values), None))
+        both = self._read(head + data)
+        if both.values.shape[1] != first.values.shape[1]:  # as when a counter seems to skip
+            raise ValueError(
+                "The new lines give other series than the first did. Name the time with time=NAME."
+            )
+        return part(both, slice(len(first.values), None))
+
+
+def _holds(file: BinaryIO, text: str, offset: int) -> bool:
+    file.seek(offset)
+    return file.read(len(text)) == text.encode("latin-1")
+
+
+def _tail(before: str, data: bytes) -> str:
+    return (before + data[-_TAIL:].decode("latin-1"))[-_TAIL:]
 
 
 def part(panel: LabelledPanel, rows: slice | np.ndarray) -> LabelledPanel:

@@ -17,9 +17,9 @@ _DAY = 86_400.0
 
 def arrived(rows: Any, d: int, names: Labels | None, *, gaps: bool) -> tuple[Any, Labels | None]:
     """One row or many as checked values, ``(n, d)``, in the history's order; and their labels."""
-    if type(rows) is np.ndarray and rows.shape == (d,) and rows.dtype == float:
-        if np.count_nonzero(np.isfinite(rows)) == d:  # most calls, which are spared the rest
-            return rows[None], None
+    is_plain_row = type(rows) is np.ndarray and rows.shape == (d,) and rows.dtype == float
+    if is_plain_row and np.count_nonzero(np.isfinite(rows)) == d:  # most calls
+        return rows[None], None
     rows = _with_time_axis(rows, d, names)
     if (len(rows) if isinstance(rows, list) else getattr(rows, "shape", (1,))[0]) == 0:
         return np.empty((0, d)), None
@@ -53,7 +53,7 @@ def _with_time_axis(rows: Any, d: int, names: Labels | None) -> Any:
     if hasattr(rows, "_asdict") and names is not None and any(map(names.places, rows._fields)):
         rows = rows._asdict()
     if isinstance(rows, Mapping) and not hasattr(rows, "data_vars"):
-        if np.ndim(next(iter(rows.values()), None)):
+        if np.ndim(next(iter(rows.values()), 0)):
             raise ValueError("A dict is one row, of numbers. Pass several rows as a data frame.")
         return LabelledPanel([list(rows.values())], names=list(rows))
     # A pandas Series is a row, unless it is a stretch of a monitor's only series.
