@@ -283,12 +283,15 @@ class Runner:
 
     def run(self, rows: Array, spacings: Any) -> tuple[Any, ...]:
         """By row, up to the first alarm: the evidence, the adjusted values and the innovations."""
-        with kernel_choice.unless_numba_fails():  # which it does before it has taken a row
+        try:
             if self._fused is None and (kernels := kernel_choice.for_monitor(rows)):
                 self._fused = kernels.Fused(self._state, MEMORIES, (CLIP, CLIPPED, SPIKE, HUGE))
             if self._fused is not None:
                 return self._fused.run(rows, spacings)
-        self._state, self._fused = self.state, None
+        except Exception:
+            with kernel_choice.unless_numba_fails():  # entered only now, to spare each row's call
+                raise
+            self._state, self._fused = self.state, None  # it failed before it took a row
         found, spacings = [], like(spacings, rows)
         for t in range(rows.shape[0]):
             self._state, signal, adjusted = advanced(self._state, rows[t, :], spacings[t])
