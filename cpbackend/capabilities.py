@@ -56,8 +56,9 @@ def supports(*features: Feature) -> Callable[[Callable[P, R]], Callable[P, R]]:
                 return again(*args, **options)
             arrays = [*map(_array_of, args), *map(_array_of, options.values())]
             data = arrays[0] if args else _array_of(options.get(first))
-            if relaxed := engine(data).on_automatic_axes(call, arrays, _map_arrays):
-                return relaxed(*args, **options)
+            for library in {*map(engine, arrays)}:
+                if relaxed := library.on_automatic_axes(call, arrays, _map_arrays):
+                    return relaxed(*args, **options)
 
             def is_quiet() -> bool:
                 return not options.get("progress", True) or is_traced(arrays)

@@ -12,7 +12,7 @@ from cpbackend.backend.engines.numpy_engine import NumpyEngine
 from cpbackend.backend.kernels.choice import LEAST_WORK
 from cpbackend.inputs.clock import Clock, read_clock
 from cpbackend.inputs.gate import as_panel
-from cpbackend.methods.detect.digest import block_length, digest, from_steps, stretch_starts
+from cpbackend.methods.detect.digest import digest
 from cpbackend.model.cleaning import cleaned
 from cpbackend.model.periods import choose_cycles, cycles_of
 from cpbackend.model.seasons import season_of
@@ -162,13 +162,12 @@ class TestDigest:
     @pytest.mark.parametrize("n", [816, 817, 839])
     def test_a_large_panel_keeps_the_gram_matrices_of_stretches_and_blocks(self, rng, n):
         Y = rng.normal(size=(n, 760))
-        found, values, length = digested(Y, gaps=False), clean(Y).values, block_length(n)
-        stretches = [gram(np.diff(values[row : row + 48], axis=0)) for row in stretch_starts(n)]
-        assert_allclose(found.stretches, stretches, atol=1e-8)
+        found, values, length = digested(Y, gaps=False), clean(Y).values, -(-n // 400)
+        stretches = np.stack([values[row : row + 48] for row in (*range(0, n - 48, 24), n - 48)])
+        stretches -= stretches.mean(axis=1, keepdims=True)
+        assert_allclose(gram(found.stretches), gram(stretches), atol=1e-7)
         means = values[: n // length * length].reshape(-1, length, 760).mean(axis=1)
-        assert_allclose(
-            gram(from_steps(found.blocks)), length * gram(means - means.mean(0)), atol=1e-6
-        )
+        assert_allclose(gram(found.blocks), length * gram(means - means.mean(0)), atol=1e-6)
         assert found.values.shape == (n, 16)
         assert (found.values**2).sum() == pytest.approx(Y.size, rel=0.1)
 

@@ -183,12 +183,7 @@ def test_no_bend_is_put_so_near_an_end_that_it_would_fit_anything():
     assert is_near(cpb.detect(Y, season=12), [31], 3)
 
 
-ALARM = pytest.mark.xfail(reason="These means of walks raise a false alarm, at p = 0.01.")
-
-
-@pytest.mark.parametrize(
-    ("rows", "averaged", "seed"), [(700, 1, 2), pytest.param(375, 4, 2, marks=ALARM)]
-)
+@pytest.mark.parametrize(("rows", "averaged", "seed"), [(700, 1, 2), (375, 4, 2)])
 def test_hundreds_of_walks_and_of_their_means_have_no_change(rows, averaged, seed):
     walks = np.random.default_rng(seed).normal(size=(rows * averaged, 420)).cumsum(axis=0)
     assert cpb.detect(walks.reshape(rows, averaged, -1).mean(axis=1)).n_changes == 0

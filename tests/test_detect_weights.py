@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cpbackend as cpb
+from cpbackend.backend import to_numpy
 
 
 def uneven(rng, n=1000, d=1):
@@ -45,8 +46,8 @@ def test_jumps_are_those_of_weighted_least_squares(rng, trend):
 def test_equal_weights_of_any_size_change_nothing(xp, rng):
     Y = xp.asarray(cpb.simulate.panel(60, 5, [25], jumps=1.5, rng=rng))
     plain, weighted = cpb.detect(Y), cpb.detect(Y, sample_weight=np.full(60, 1e6))
-    xp.assert_close(weighted.statistic, plain.statistic)
-    xp.assert_close(weighted.jumps, plain.jumps)
+    xp.assert_close(weighted.statistic, to_numpy(plain.statistic))
+    xp.assert_close(weighted.jumps, to_numpy(plain.jumps))
 
 
 def test_a_weight_of_zero_is_refused():

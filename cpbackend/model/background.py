@@ -143,8 +143,8 @@ def scoring_step(point: Array, logs: Array, rows: Array, dimension: Array) -> tu
     ``logs`` are the log-likelihoods of `with_neighbours`. The information is Whittle's.
     """
     xp, span = namespace(point), rows[:, None]
-    spectra, weights = _log_spectrum(background_at(with_neighbours(point), span), span)
-    slopes, gradient = ((x[:, 1:5, ...] - x[:, 5:, ...]) * 16 for x in (spectra, logs))
+    shapes, weights = _log_spectrum(background_at(with_neighbours(point), span), span)
+    slopes, gradient = ((x[:, 1:5, ...] - x[:, 5:, ...]) * 16 for x in (shapes, logs))
     is_free = (arange(0, 4, point) < 2) | (point > 0)  # other families are on the grid
     slopes, gradient = xp.where(is_free[..., None], slopes, 0.0), xp.where(is_free, gradient, 0.0)
     information = (slopes * weights) @ slopes.mT * (rows * dimension / 2)[:, None, None]
@@ -155,12 +155,17 @@ def scoring_step(point: Array, logs: Array, rows: Array, dimension: Array) -> tu
     return moved, xp.sum(gradient * (moved - point), axis=-1) / 2
 
 
+def spectra(background: Background, gain: Array) -> tuple[Array, Array]:
+    """Of the noise and of the wandering, at the frequency where differencing has this ``gain``."""
+    h, ar, ma, walk, bend = background
+    noise = h * ((1 + ma) ** 2 - ma * gain) / ((1 - ar) ** 2 + ar * gain)
+    return noise, walk / gain + bend / gain**2
+
+
 def wandering_share(background: Background, rows: Array) -> Array:
     """The share of the walk and the slope in the variance of a wave that turns three times."""
-    gain = (3 * math.pi / rows) ** 2
-    h, ar, ma, walk, bend = background
-    slow = walk / gain + bend / gain**2
-    return slow / (slow + h * ((1 + ma) ** 2 - ma * gain) / ((1 - ar) ** 2 + ar * gain))
+    noise, slow = spectra(background, (3 * math.pi / rows) ** 2)
+    return slow / (slow + noise)
 
 
 def _least_seen(rows: Array) -> tuple[Array, Array]:
@@ -171,9 +176,7 @@ def _least_seen(rows: Array) -> tuple[Array, Array]:
 
 def _log_spectrum(background: Background, rows: Array) -> tuple[Array, Array]:
     """At frequencies in equal ratios from the slowest to the fastest; and their weights."""
-    xp, (h, ar, ma, walk, bend) = namespace(rows), (x[..., None] for x in background)
+    xp, background = namespace(rows), Background(*(x[..., None] for x in background))
     angles = math.pi * rows[..., None] ** (-(arange(0, 24, rows, rows.dtype) + 0.5) / 24)
-    gain = 4 * xp.sin(angles / 2) ** 2
-    noise = h * ((1 + ma) ** 2 - ma * gain) / ((1 - ar) ** 2 + ar * gain)
-    spectrum = xp.abs(noise + walk / gain + bend / gain**2)
-    return xp.log(spectrum), angles / xp.sum(angles, axis=-1, keepdims=True)
+    noise, slow = spectra(background, 4 * xp.sin(angles / 2) ** 2)
+    return xp.log(xp.abs(noise + slow)), angles / xp.sum(angles, axis=-1, keepdims=True)

@@ -91,7 +91,7 @@ def filter_step(state: State, values: Array, row: Row) -> tuple[State, Array, Ga
         + row.disturbance
     )
     Pz = _observed(P)
-    weight = xp.where(row.seen, 1 / (_observed(Pz) + row.noise + shock), 0.0)
+    weight = 1 / xp.where(row.seen, _observed(Pz) + row.noise + shock, xp.inf)
     K = (row.rates * Pz + row.carry * row.noise) * weight
     v = xp.where(row.seen, values - _observed(_transposed(a)), 0.0)
     # Joseph's form. Where P is vague, the second L shrinks what the first lost to rounding.

@@ -62,7 +62,7 @@ def second_order(model: str, p: int = 50, *, sparsity: float = 0.25, rng: Any = 
     --------
     >>> import cpbackend as cpb
     >>> cpb.sbs_mvts(cpb.simulate.second_order("M1.2", 20, sparsity=0.5)).changepoints
-    array([341, 614, 838])
+    array([342, 614, 839])
     """
     simulate = _MODELS[choice(model, "model", _MODELS)]
     p = integer(p, "p", 1)

@@ -31,7 +31,7 @@ RECORD_LISTENERS.append(register)
 
 
 class JaxEngine(Engine):
-    compiles = compiles_shapes = True
+    compiles = True
 
     on_automatic_axes = staticmethod(on_automatic_axes)
 

@@ -33,7 +33,7 @@ class Engine:
     #: Whether reading a value on the host stalls the device.
     syncs_are_costly = True
     #: Whether loops are traced and each new shape is compiled, so that masking beats slicing.
-    compiles = compiles_shapes = False
+    compiles = False
     #: Whether each operation costs a launch or the like, so that NumPy is faster on small arrays.
     steps_are_costly = False
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpbackend.model.background import background_at, log_prior
+from cpbackend.model import background
 
 _BANDS = 48
 #: Guards for time and memory: the series that are pooled, and those that are scored at once.
@@ -56,11 +56,9 @@ def chosen(spectra: Spectra, n: int, trend: bool | str) -> tuple[np.ndarray, ...
     The prior is that of `detect`, moved towards what the other series have (empirical Bayes).
     """
     points, d = _points(n, flat=trend is False), len(spectra.line)
-    table = np.array(background_at(points, np.array(float(n))))
-    h, ar, ma, walk, bend = table[..., None]
+    table = np.array(background.background_at(points, np.array(float(n))))
     gain = 4 * np.sin(np.pi / 2 * n ** (np.r_[0, 0.5:_BANDS] / _BANDS - 1)) ** 2
-    shapes = h * ((1 + ma) ** 2 - ma * gain) / ((1 - ar) ** 2 + ar * gain)
-    shapes += walk / gain + bend / gain**2
+    shapes = np.add(*background.spectra(background.Background(*table[..., None]), gain))
 
     def likelihoods(some: slice) -> tuple[np.ndarray, np.ndarray]:
         power, counts = spectra.power[:, some], spectra.counts[:, some]
@@ -68,7 +66,7 @@ def chosen(spectra: Spectra, n: int, trend: bool | str) -> tuple[np.ndarray, ...
         logs = -(counts.sum(axis=0) * np.log(variances) + np.log(shapes[:, 1:]) @ counts) / 2
         return logs - logs.max(axis=0), variances
 
-    first = prior = np.exp(log_prior(points))
+    first = prior = np.exp(background.log_prior(points))
     pooled = np.exp(likelihoods(slice(None, None, 1 + d // _POOLED))[0])
     for _ in range(20 if d > 1 else 0):  # of EM, in which the first prior counts as four series
         prior = prior * (pooled @ (1 / (prior @ pooled))) + 4 * first

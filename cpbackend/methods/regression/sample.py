@@ -107,10 +107,10 @@ class Sample:
 
         for width, group in groupby(sorted(range(len(sizes)), key=sizes.__getitem__), ceiling):
             members = list(group)
-            count = max(1, (min(capacity, self.n) if runner.compiles_shapes else capacity) // width)
+            count = max(1, (min(capacity, self.n) if runner.compiles else capacity) // width)
             for first in range(0, len(members), count):
                 batch = members[first : first + count]
-                if runner.compiles_shapes:
+                if runner.compiles:
                     yield batch, count, width
                 else:
                     yield batch, len(batch), max(sizes[batch[-1]], self.q, 2)
