@@ -93,11 +93,11 @@ def _of_drift(values: Array, sources: Array) -> Array:
         centred = moves - xp.mean(moves, axis=1, keepdims=True)
         across = _typical(centred - centred @ direction @ direction.mT)
         # Series that wander a little leave slow waves in their first directions, such as the
-        # second's with three half-turns. Those that wander much have a background for it all.
+        # second's with three half-turns. Those with more memory have a background for it all.
         wave = 4 * strengths[:, 1] * (6 * xp.pi / means.shape[1]) ** (2 * order)
         usual = 0.45 * (across / xp.maximum(sources - 1, 1.0) + wave)  # the median of χ²(1)
         drifts = drifts & (along > ratio * xp.maximum(usual, white * rough))
-        drifts = drifts & (across < 6 * white * all_rough) & (usual > 1e-9 * along)
+        drifts = drifts & (across < 1.5 * white * all_rough) & (usual > 1e-9 * along)
     return xp.where(drifts[:, None, None], direction, 0.0)
 
 

@@ -55,7 +55,8 @@ def spans_of(
     goes_on = is_step & before(is_step) & (xp.vecdot(moves, before(moves)) > 0)
     sizes = xp.vecdot(moves, moves)
     slack = xp.maximum(before(durations), xp.where(sizes > before(sizes), durations // 2, 0))
-    stands_out = (durations == 1) & (worth > 4 * before(worth))
+    abrupt = xp.where(durations == 1, worth, -xp.inf)
+    stands_out = (abrupt > 4 * before(worth)) | (before(abrupt) > 4 * worth) & (durations > 1)
     goes_on = is_next & goes_on & (places <= before(ends) + slack) & ~stands_out
     is_close = is_next & (places <= before(ends) + 2)
     reach, members = _of_runs(is_close, ends)

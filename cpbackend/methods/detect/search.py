@@ -34,7 +34,9 @@ def search(channels: Channels, rules: Rules) -> Fit:
     xp, is_live = namespace(channels.spacing), channels.seen[:, 0]
     # Each gives a trial, and which channels climb from it. `_plainer` is only a start for the next.
     starts = _seeds, _plainer, _onward, _pruned, _with_variance
-    rounds = like([3, 4, 3, 3, _ROUNDS], channels.rows)
+    # Many columns know their background so well that it must be fitted before fits are compared.
+    few = 3 if rules.is_rough or channels.columns.shape[2] == 1 else 12
+    rounds = like([few, 4, few, few, _ROUNDS], channels.rows)
 
     def stage(index: int, state: tuple[_Climb, Fit]) -> tuple[_Climb, Fit]:
         fit, (trial, goes) = state[0].best, switch(index, starts, *state, channels)
