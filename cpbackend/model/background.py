@@ -96,7 +96,8 @@ def grid(rows: Array) -> Array:
     # Walks and slopes climb in equal ratios from the least that can be seen to a hundred times
     # the noise, which is then as good as absent.
     flat = [(ar, 0, 0, 0) for ar in (0, -0.6, -0.3, 0.2, 0.4, 0.6, 0.75, 0.9, 0.97)]
-    walks = [(0.0, 0, k / 10, 0) for k in (1, 2, 3, 4, 5, 6, 7, 10)]
+    walks = [(0.0, 0, k / 10, 0) for k in (1, 2, 3, 4, 5, 6.5, 10)]
+    walks += [(0.999, 0.27, 0.1, 0)]  # means of a walk, whose steps have θ = 2 - √3 (Working 1960)
     walks += [(0.5, 0, k / 10, 0) for k in (1, 2.5, 4, 5.5, 7)]
     rungs = {0.0: range(1, 7), 0.5: range(2, 6), 1.0: range(4, 10)}
     slopes = [(0, 0, walk, k / 7) for walk, own in rungs.items() for k in own]
@@ -151,7 +152,7 @@ def scoring_step(point: Array, logs: Array, rows: Array, dimension: Array) -> tu
     # φ and θ cancel in white noise. The ridge also keeps each step to about one unit.
     information = information + (1 + xp.abs(gradient)[..., None] / 2) * identity(4, point)
     step = solve_positive(information, gradient[..., None])[..., 0]
-    moved = between(point + step, like([-3, -3, 0, 0], point), like([3, 3, 80, 80], point))
+    moved = between(point + step, like([-3, -3, 0, 0], point), like([5, 3, 80, 80], point))
     return moved, xp.sum(gradient * (moved - point), axis=-1) / 2
 
 
