@@ -97,11 +97,11 @@ def grid(rows: Array) -> Array:
     # the noise, which is then as good as absent.
     flat = [(ar, 0, 0, 0) for ar in (0, -0.6, -0.3, 0.2, 0.4, 0.6, 0.75, 0.9, 0.97)]
     walks = [(0.0, 0, k / 10, 0) for k in (1, 2, 3, 4, 5, 6.5, 10)]
-    walks += [(0.999, 0.27, 0.1, 0)]  # means of a walk, whose steps have θ = 2 - √3 (Working 1960)
+    averaged = 0.999, 0.27, 0.1, 0  # means of a walk, whose steps have θ = 2 - √3 (Working 1960)
     walks += [(0.5, 0, k / 10, 0) for k in (1, 2.5, 4, 5.5, 7)]
     rungs = {0.0: range(1, 7), 0.5: range(2, 6), 1.0: range(4, 10)}
     slopes = [(0, 0, walk, k / 7) for walk, own in rungs.items() for k in own]
-    table = like([*flat, (0, 0.6, 0, 0), *walks, *slopes], rows)
+    table = like([*flat, (0, 0.6, 0, 0), *walks, averaged, *slopes], rows)
     tops = [xp.log(100 / least)[:, None] for least in _least_seen(rows)]
     parts = (
         xp.atanh(table[:, 0]),

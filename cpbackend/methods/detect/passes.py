@@ -118,9 +118,8 @@ def _analysis(
 
     is_used = events.points < n
     # A row is also a shock if a quarter of its values are outliers.
-    shocks = xp.where(
-        verdict.shapes > 0, verdict.shapes == Kind.SHOCK, 4 * outlying(reduced, setting) >= 1
-    )
+    is_gross = 4 * outlying(reduced, setting) >= 1
+    shocks = xp.where(verdict.shapes > 0, verdict.shapes == Kind.SHOCK, is_gross)
     slopes = xp.any(is_used & (events.kinds >= BEND), axis=1) | bool(options.trend)
     kind = xp.maximum(verdict.background, astype(slopes, events.kinds.dtype))
     kind = kind * (options.trend is not False)
@@ -128,13 +127,9 @@ def _analysis(
     changes, slots = _reported(events, durations, n, options)
     total = xp.count_nonzero(is_used, axis=1)
     flags = flags_of(verdict, shocks, reduced, total, options.slots, leaves_cycle, options.clock)
-    background, curve = (
-        Background(kind, shocks, cycles=(cycles,)),
-        _curve(verdict.curve, events, options),
-    )
-    found = Analysis(
-        changes, background, curve, flags, reduced.witness + 0 * xp.sum(xp.log(precision))
-    )
+    background = Background(kind, shocks, cycles=(cycles,))
+    witness = reduced.witness + 0 * xp.sum(xp.log(precision))  # traced weights are not yet checked
+    found = Analysis(changes, background, _curve(verdict.curve, events, options), flags, witness)
     layout = events.points, events.kinds * is_used, durations, shocks, kind
     if len(Y.shape) == 2:
         found, layout, slots, signal = tree_map(
