@@ -39,7 +39,7 @@ numpydoc_show_class_members = False
 # No docstring, and a parameter that is left out, unknown or not described.
 numpydoc_validation_checks = {"GL08", "PR01", "PR02", "PR07"}
 # Only the library constructs these.
-numpydoc_validation_exclude = {r"\.(Segmentations?|Summary|Distances|\w+Error)$"}
+numpydoc_validation_exclude = {r"\.(Segmentations?|Summary|Alarm|Monitor|Distances|\w+Error)$"}
 
 html_theme = "furo"
 html_title = f"cpbackend {release}"

@@ -215,7 +215,14 @@ class Monitor:
     def plot(self, *, title: str | None = None, figure: "Figure | None" = None) -> "Figure":
         """Draw the `evidence` against its threshold, with the alarms marked.
 
-        The x coordinate counts the rows that are drawn. ``figure`` is an empty one to draw on.
+        The x coordinate counts the rows that are drawn.
+
+        Parameters
+        ----------
+        title : str, optional
+            In place of the usual heading.
+        figure : matplotlib.figure.Figure, optional
+            An empty one to draw on.
         """
         if not self._evidence:
             raise ValueError("There is nothing to draw yet. Pass some rows to update.")
