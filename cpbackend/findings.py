@@ -25,6 +25,8 @@ from cpbackend.model.seasons import Cycles
 
 #: The change point in a slot that holds none.
 NO_CHANGE = -1
+#: What an unused slot holds, by field of `Changes`, where that is not zero.
+BLANKS = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
 STEP, BEND = 1, 2
 KINDS = (None, "level", "slope", "both")
 BACKGROUNDS = ("flat", "trend", "wandering")

@@ -11,7 +11,8 @@ import numpy as np
 from cpbackend.backend.host import require_no_loss
 from cpbackend.backend.stores import dimension_names, is_group
 from cpbackend.inputs.labelled import Cells, Coordinate, LabelledPanel, Labels
-from cpbackend.inputs.time_axis import checked_times, time_dimension
+from cpbackend.inputs.layouts import time_dimension
+from cpbackend.inputs.time_axis import checked_times
 
 #: The attributes that say what a stored coordinate holds.
 _CF = ("units", "calendar", "NAME")

@@ -16,19 +16,17 @@ import numpy as np
 from cpbackend.backend.host import float_for, require_no_loss, rounded
 from cpbackend.inputs.cubes import from_xarray
 from cpbackend.inputs.labelled import LabelledPanel
+from cpbackend.inputs.layouts import codes_of, crossed_time, series_levels
 from cpbackend.inputs.time_axis import (
     LEADING,
     Column,
     checked_times,
-    codes_of,
-    crossed_time,
     first_repeat,
     holds_dates,
     is_temporal,
     labels_and_keys,
     looks_dated,
     mentions_time,
-    series_levels,
     time_columns,
     time_role,
 )

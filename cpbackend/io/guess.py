@@ -7,7 +7,8 @@ import numpy as np
 
 from cpbackend.inputs import time_axis
 from cpbackend.inputs.dates import MONTHS, Times
-from cpbackend.inputs.time_axis import MIN_ROWS, holds_dates, looks_dated, mentions_time, time_role
+from cpbackend.inputs.layouts import MIN_ROWS, crossed_time
+from cpbackend.inputs.time_axis import holds_dates, looks_dated, mentions_time, time_role
 from cpbackend.io.options import Options
 from cpbackend.io.outline import is_time_header
 from cpbackend.io.roles import INDEX_NAMES, counts_rows, is_empty, is_label, titles
@@ -31,7 +32,7 @@ def find_time(table: Table, options: Options) -> tuple[int, ...]:
     if all(is_empty(table, j) for j in range(first + 1, len(table.names))):
         return ()
     if not is_time_header(table.names):
-        time = time_axis.crossed_time(table.names, table.column, table.other)
+        time = crossed_time(table.names, table.column, table.other)
     if len(time) > 1:
         raise ValueError(
             f"The table has a row for each pair of {titles(table, time)}, but neither holds "

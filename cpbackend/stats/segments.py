@@ -82,9 +82,8 @@ def observed_sums(
     if weights is not None:
         counts = counts * astype(weights, values.dtype)[:, None]
         values = values * counts
-    return window_sums(xp.where(seen, values, 0.0), starts, stops), window_sums(
-        counts, starts, stops
-    )
+    sums = window_sums(xp.where(seen, values, 0.0), starts, stops)
+    return sums, window_sums(counts, starts, stops)
 
 
 def mean_of(sums: Array, counts: Array) -> Array:

@@ -3,13 +3,12 @@
 from typing import Any, TypeVar
 
 from cpbackend.backend import Array, namespace, replaced
-from cpbackend.findings import BEND, NO_CHANGE, Changes, Findings, Flag
+from cpbackend.findings import BEND, BLANKS, Changes, Findings, Flag
 from cpbackend.inputs.arguments import choice, integer, number
 
 F = TypeVar("F", bound=Findings)
 
 SELECTED = Flag("selected", "Other changes were found, and left out as not meeting the terms set.")
-_BLANKS = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
 
 
 def selected(result: F, direction: Any, min_jump: Any, min_relative: Any, top: Any) -> F:
@@ -40,7 +39,7 @@ def selected(result: F, direction: Any, min_jump: Any, min_relative: Any, top: A
 
     def closed_up(name: str, x: Array) -> Array:
         spread = (..., *(None,) * (x.ndim - kept.ndim))
-        x = xp.where(kept[spread], x, _BLANKS.get(name, 0))
+        x = xp.where(kept[spread], x, BLANKS.get(name, 0))
         return xp.take_along_axis(x, xp.broadcast_to(order[spread], x.shape), axis=kept.ndim - 1)
 
     fields = {name: closed_up(name, x) for name, x in vars(changes).items() if x is not None}

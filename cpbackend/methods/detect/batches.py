@@ -22,7 +22,7 @@ from cpbackend.backend import (
 )
 from cpbackend.backend.small import suits_host, via_host
 from cpbackend.backend.threads import map_ahead, thread_count
-from cpbackend.findings import NO_CHANGE, Changes
+from cpbackend.findings import BLANKS, Changes
 from cpbackend.inputs.gate import Panel
 from cpbackend.methods.detect.digest import is_large
 from cpbackend.methods.detect.passes import Analysis, Options, Part, analyses
@@ -49,13 +49,12 @@ def analysed(panel: Panel, options: Options) -> tuple[Analysis, Array]:
 
 def in_slots(changes: Changes, slots: int) -> Changes:
     """The changes of a flat batch, cut or padded to so many slots."""
-    blanks = {"points": NO_CHANGE, "intervals": NO_CHANGE, "pvalues": 1}
 
     def fitted(x: Array, blank: int) -> Array:
         return pad(x, 0, max(0, slots - x.shape[1]), axis=1, value=blank)[:, :slots, ...]
 
     held = {name: x for name, x in vars(changes).items() if x is not None}
-    return Changes(**{name: fitted(x, blanks.get(name, 0)) for name, x in held.items()})
+    return Changes(**{name: fitted(x, BLANKS.get(name, 0)) for name, x in held.items()})
 
 
 def _one(Y: Array | ColumnSource, *, panel: Panel, options: Options) -> Analysis:
